@@ -1,0 +1,105 @@
+export interface SamplingParams {
+  /** 0 is greedy. */
+  temperature: number;
+  /** 0 keeps every token. */
+  topK: number;
+  topP: number;
+  minP: number;
+  repetitionPenalty: number;
+  frequencyPenalty: number;
+  presencePenalty: number;
+  logitBias: ReadonlyMap<number, number>;
+  /** Unsigned, 64 bits. */
+  seed: bigint;
+}
+
+/** Already checked: ids are in the vocabulary, the prompt is not empty, and prompt + maxTokens fits `maxModelLen`. */
+export interface TokenRequest {
+  prompt: readonly number[];
+  /** May be 0, to score a prompt. */
+  maxTokens: number;
+  sampling: SamplingParams;
+  /** Such a token is delivered, then the request ends. Includes the model's end tokens unless they are ignored. */
+  stopTokens: ReadonlySet<number>;
+  /** Set to get log-probabilities, with this many likeliest alternatives. */
+  topLogprobs?: number;
+  /** Also score the prompt's tokens from the second on. Needs `topLogprobs`. */
+  scorePrompt: boolean;
+}
+
+export interface ScoredToken {
+  token: number;
+  /** Present if the request set `topLogprobs`. Finite. */
+  logprob?: number;
+  top?: { token: number; logprob: number }[];
+}
+
+export interface TokenUpdate {
+  /** In the first update only, if asked for: one entry for each prompt token but the first. */
+  promptScores?: ScoredToken[];
+  /** Empty only when `maxTokens` is 0. */
+  tokens: ScoredToken[];
+  /** Prompt tokens that came from the prefix cache. */
+  cachedTokens: number;
+  /** Set in the last update. */
+  finish?: "stop" | "length";
+}
+
+/** No replica can serve, or the one serving the request died. */
+export class UnavailableError extends Error {}
+
+export interface RankStatus {
+  rank: number;
+  pid: number;
+  queryHeads: number[];
+  cacheHeads: number[];
+  kernelForm: string;
+  weightBytes: number;
+  poolBytes: number;
+  /** Bytes in use in each tier. */
+  kvBytes: { device: number; host: number; redis: number };
+  pages: { free: number; held: number; cached: number };
+}
+
+export interface ReplicaStatus {
+  state: "starting" | "ready" | "failed" | "stopped";
+  /** Why it failed. */
+  reason?: string;
+  running: number;
+  waiting: number;
+  preemptions: number;
+  ranks: RankStatus[];
+}
+
+/** Tokens in, tokens out. Text, stop strings and protocols lie above it. */
+export interface Engine {
+  /** The most tokens, prompt and output together, that one request may have, and what sets that limit. */
+  readonly maxModelLen: number;
+  readonly lengthLimitedBy: "context" | "pool";
+  /**
+   * Queues the request at once, or throws an UnavailableError. Updates wait for the reader without holding up the
+   * batch. Aborting the signal, or leaving the iteration early, frees the request; an abort makes the iteration throw
+   * the signal's reason.
+   */
+  generate(request: TokenRequest, signal: AbortSignal): AsyncIterable<TokenUpdate>;
+  status(): ReplicaStatus[];
+  /** Called whenever a replica's `state` changes. */
+  onStateChange(listener: () => void): void;
+  /** Fails what is still running and waits for the workers to exit. */
+  close(): Promise<void>;
+}
+
+export interface EngineOptions {
+  tensorParallelSize: number;
+  /** Per rank. Default: the cores this process may use, shared among the ranks. */
+  threads?: number;
+  /** `--dtype float32`. */
+  exact: boolean;
+  maxModelLen?: number;
+  maxNumSeqs: number;
+  maxNumBatchedTokens: number;
+  blockSize: number;
+  /** Per rank. */
+  kvCacheMemoryBytes?: number;
+  enablePrefixCaching: boolean;
+}

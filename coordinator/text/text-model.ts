@@ -1,0 +1,35 @@
+export interface ChatMessage {
+  role: string;
+  content: string;
+  name?: string;
+}
+
+/** Turns one reply's tokens into text, holding back the bytes of a character that is not yet whole. */
+export interface TextStream {
+  push(token: number): string;
+  /** Whatever is still held back. */
+  flush(): string;
+}
+
+export interface Tokenizer {
+  /** Tokens that end a reply. */
+  readonly endTokens: readonly number[];
+  /** Special tokens written in the text are recognised; `addSpecialTokens` adds the model's BOS, if it uses one. */
+  encode(text: string, addSpecialTokens: boolean): Promise<number[]>;
+  decode(tokens: readonly number[], skipSpecialTokens: boolean): string;
+  /** `prompt` is what came before, which decides whether the first token keeps its leading space. */
+  stream(prompt: readonly number[], skipSpecialTokens: boolean): TextStream;
+  /** The bytes that one token stands for in the middle of a text. Empty for an id with no token. */
+  bytesOf(token: number): Uint8Array;
+  /** No token stands for more bytes, so an oversized text can be refused before it is encoded. */
+  readonly longestTokenBytes: number;
+}
+
+/** Everything about a model that concerns text. */
+export interface TextModel {
+  tokenizer: Tokenizer;
+  /** Throws a UserError if the model has no template or the template refuses the messages. */
+  encodeChat(messages: readonly ChatMessage[], addGenerationPrompt: boolean): Promise<number[]>;
+  /** What the model's authors suggest, from its generation config. */
+  samplingDefaults: { temperature?: number; topK?: number; topP?: number; minP?: number; repetitionPenalty?: number };
+}
