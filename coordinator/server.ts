@@ -1,0 +1,51 @@
+import type { Logger } from "pino";
+import { openCheckpoint } from "../common/checkpoint/open.ts";
+import type { Engine, EngineOptions } from "./engine/engine.ts";
+import { startEngine } from "./engine/start.ts";
+import { checkPortsAreFree, type ListenOptions } from "./ports.ts";
+import { openTextModel } from "./text/open.ts";
+
+export interface ServerOptions extends EngineOptions, ListenOptions {
+  /** A GGUF file or a Hugging Face folder on this machine. */
+  modelPath: string;
+  servedModelName: string;
+  chatTemplate?: string;
+  logger: Logger;
+}
+
+export interface RunningServer {
+  /** `http://host:port` */
+  httpAddress: string;
+  /** `host:port` */
+  grpcAddress: string;
+  engine: Engine;
+  /** Fails what is still running, stops listening and waits for the workers to exit. */
+  close(): Promise<void>;
+}
+
+/** Resolves once requests can be served. A start that fails leaves no worker and no listener behind. */
+export async function startServer(options: ServerOptions): Promise<RunningServer> {
+  const { logger } = options;
+  await checkPortsAreFree(options);
+  const checkpoint = await openCheckpoint(options.modelPath);
+
+  // The workers start first, so that loading the tokenizer and the API libraries overlaps with their work.
+  const starting = startEngine(checkpoint, options, logger);
+  try {
+    const [engine, text, { serveApis }] = await Promise.all([
+      starting,
+      (async () => openTextModel(checkpoint, { chatTemplate: options.chatTemplate }))(),
+      import("./apis.ts"),
+    ]);
+    const model = { name: options.servedModelName, config: checkpoint.config, engine, text };
+    const apis = await serveApis(model, options, logger);
+    const close = async () => {
+      await Promise.all([engine.close(), apis.close()]);
+    };
+    return { httpAddress: apis.httpAddress, grpcAddress: apis.grpcAddress, engine, close };
+  } catch (error) {
+    const engine = await starting.catch(() => undefined);
+    await engine?.close();
+    throw error;
+  }
+}
