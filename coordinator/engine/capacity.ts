@@ -1,0 +1,78 @@
+import { totalmem } from "node:os";
+import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
+import { storedBytes } from "../../common/checkpoint/tensor.ts";
+import { UserError } from "../../common/errors.ts";
+import { kvBytesPerTokenPerLayer, type Shard } from "../../common/model/shard-plan.ts";
+import type { Engine, EngineOptions } from "./engine.ts";
+
+export interface Capacity extends Pick<Engine, "maxModelLen" | "lengthLimitedBy"> {
+  poolBlocks: number;
+}
+
+const DEFAULT_POOL_CAP_BYTES = 4 * 2 ** 30;
+/** The default pools together take this share of the memory that weights and processes leave. */
+const DEFAULT_POOL_SHARE = 0.5;
+const PROCESS_OVERHEAD_BYTES = 150e6;
+/** Pages are numbered in 32 bits. */
+const MAX_PAGES = 2 ** 31 - 1;
+
+/** The machine's memory, or the cgroup's limit if that is lower. */
+export function usableMemoryBytes(): number {
+  return Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY);
+}
+
+function defaultPoolCap({ tensors }: Checkpoint, rankCount: number, memoryBytes: number): number {
+  let left = memoryBytes - (rankCount + 1) * PROCESS_OVERHEAD_BYTES;
+  for (const { type, shape } of tensors.values()) {
+    const values = shape.reduce((product, size) => product * size, 1);
+    left -= storedBytes(type, values);
+  }
+  return Math.min(DEFAULT_POOL_CAP_BYTES, (left * DEFAULT_POOL_SHARE) / rankCount);
+}
+
+/** Every rank holds the same number of blocks, so the one with the most cache heads sets it. */
+export function planCapacity(
+  checkpoint: Checkpoint,
+  shards: Shard[],
+  options: EngineOptions,
+  memoryBytes: number,
+): Capacity {
+  const { config } = checkpoint;
+  const { blockSize, kvCacheMemoryBytes } = options;
+  const wantedLength = options.maxModelLen ?? config.contextLength;
+  if (wantedLength > config.contextLength) {
+    throw new UserError(
+      `--max-model-len ${wantedLength} is above the model's context of ${config.contextLength} tokens`,
+    );
+  }
+  const fullest = shards.reduce((most, shard) => (shard.cacheHeads.count > most.cacheHeads.count ? shard : most));
+  const blockBytes = kvBytesPerTokenPerLayer(config, fullest, options.exact) * config.layerCount * blockSize;
+  const blocksPerSequence = Math.ceil(wantedLength / blockSize);
+  const poolBytes =
+    kvCacheMemoryBytes ??
+    Math.min(
+      options.maxNumSeqs * blocksPerSequence * blockBytes,
+      defaultPoolCap(checkpoint, shards.length, memoryBytes),
+    );
+  const poolBlocks = Math.floor(poolBytes / blockBytes);
+
+  if (poolBlocks < 1) {
+    throw new UserError(
+      kvCacheMemoryBytes === undefined
+        ? `the model leaves no room for a KV cache in ${Math.round(memoryBytes / 2 ** 20)} MiB of memory; use a smaller model or set --kv-cache-memory-bytes`
+        : `--kv-cache-memory-bytes ${kvCacheMemoryBytes} is less than one block of ${blockSize} tokens, which takes ${blockBytes} bytes`,
+    );
+  }
+  const maxBlocks = Math.floor(MAX_PAGES / (config.layerCount * fullest.cacheHeads.count));
+  if (poolBlocks > maxBlocks) {
+    throw new UserError(`--kv-cache-memory-bytes must be at most ${maxBlocks * blockBytes} for this model`);
+  }
+  const poolTokens = poolBlocks * blockSize;
+  if (wantedLength <= poolTokens) return { poolBlocks, maxModelLen: wantedLength, lengthLimitedBy: "context" };
+  if (options.maxModelLen !== undefined) {
+    throw new UserError(
+      `--max-model-len ${wantedLength} is above the ${poolTokens} tokens that the KV pool holds; lower it or set --kv-cache-memory-bytes to at least ${blocksPerSequence * blockBytes}`,
+    );
+  }
+  return { poolBlocks, maxModelLen: poolTokens, lengthLimitedBy: "pool" };
+}
