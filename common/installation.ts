@@ -1,6 +1,7 @@
-import { homedir } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
+
+export { cacheDirectory } from "./cache-directory.js";
 
 /** The launcher sets both variables; the fallbacks serve tests, which import the sources in place. */
 export const packageRoot = process.env.HEADSHARD_PACKAGE_ROOT ?? fileURLToPath(new URL("..", import.meta.url));
@@ -8,7 +9,3 @@ const buildDirectory = process.env.HEADSHARD_BUILD_DIR ?? join(packageRoot, "bui
 
 export const addonPath = join(buildDirectory, "native", "headshard.node");
 export const workerEntry = join(buildDirectory, "js", "worker.js");
-
-export function cacheDirectory(): string {
-  return process.env.HEADSHARD_CACHE_DIR ?? join(process.env.XDG_CACHE_HOME ?? join(homedir(), ".cache"), "headshard");
-}

@@ -27,11 +27,15 @@ export async function readTextFile(path: string): Promise<string> {
   const bytes = await readFile(path).catch((error) => {
     throw unreadable(path, error);
   });
+  return decodeText(bytes, path);
+}
+
+export function decodeText(bytes: Buffer, source: string): string {
   const encoding = encodingOf(bytes);
   try {
     return new TextDecoder(encoding, { fatal: true }).decode(bytes).replaceAll("\r\n", "\n");
   } catch {
-    throw new UserError(`${path} is not valid ${encoding} text; save it as UTF-8`);
+    throw new UserError(`${source} is not valid ${encoding} text; save it as UTF-8`);
   }
 }
 

@@ -1,0 +1,44 @@
+import { availableParallelism } from "node:os";
+import { Command, InvalidArgumentError } from "commander";
+import { ROW_NAMES, type RowName } from "./bench/rows.ts";
+import { addModelFlags, fetchModel, type ModelFlags } from "./flags/model.ts";
+import { integer, notBlank } from "./flags/values.ts";
+import type { BuildRanks } from "./serve.ts";
+
+export interface BenchFlags extends ModelFlags {
+  rows?: RowName[];
+  runs: number;
+  threads: number;
+  outputTokens: number;
+  llamaServer?: string;
+  json?: boolean;
+}
+
+function rowList(text: string, earlier?: RowName[]): RowName[] {
+  const names = text.split(",").map((name) => name.trim() as RowName);
+  if (!names.every((name) => ROW_NAMES.includes(name))) {
+    throw new InvalidArgumentError(`The rows are ${ROW_NAMES.join(", ")}.`);
+  }
+  return [...new Set([...(earlier ?? []), ...names])];
+}
+
+export function benchCommand(buildRanks: BuildRanks): Command {
+  return addModelFlags(new Command("bench"))
+    .description("start a server and measure its speed and memory, beside llama.cpp if asked")
+    .option("--rows <names>", `some of ${ROW_NAMES.join(", ")} (default: all)`, rowList)
+    .option("--runs <count>", "timed runs of each row", integer(1), 5)
+    .option("--threads <count>", "compute threads of each server", integer(1, 1024), availableParallelism())
+    .option("--output-tokens <count>", "tokens that each stream decodes", integer(8), 128)
+    .option("--llama-server <path>", "llama.cpp's llama-server, to run on the same file", notBlank)
+    .option("--json", "print the results as JSON")
+    .action(async (_model, flags: BenchFlags) => {
+      const modelPath = await fetchModel(flags);
+      const [{ runBenchmark }, { formatReport }] = await Promise.all([
+        import("./bench/run.ts"),
+        import("./bench/report.ts"),
+      ]);
+      await buildRanks();
+      const report = await runBenchmark(modelPath, flags);
+      console.log(flags.json ? JSON.stringify(report) : formatReport(report));
+    });
+}

@@ -1,0 +1,54 @@
+import { once } from "node:events";
+import { readFile } from "node:fs/promises";
+import { join } from "node:path";
+import { createInterface } from "node:readline";
+import { packageRoot } from "../../common/installation.ts";
+import { timeCompletion } from "./client.ts";
+import type { Contestant, RankMemory, Server } from "./server.ts";
+import { startProcess } from "./server-process.ts";
+
+interface Cluster {
+  replicas: { ranks: { rank: number; pid: number; weight_bytes: number; pool_bytes: number }[] }[];
+}
+
+async function peakResidentBytes(pid: number): Promise<number | null> {
+  const status = await readFile(`/proc/${pid}/status`, "utf8").catch(() => "");
+  const kibibytes = /^VmHWM:\s*(\d+) kB/m.exec(status)?.[1];
+  return kibibytes ? Number(kibibytes) * 1024 : null;
+}
+
+async function memoryOf(address: string): Promise<RankMemory[]> {
+  const { replicas } = (await (await fetch(`${address}/v1/cluster`)).json()) as Cluster;
+  return Promise.all(
+    replicas[0].ranks.map(async ({ rank, pid, weight_bytes, pool_bytes }) => ({
+      rank,
+      peak_resident_bytes: await peakResidentBytes(pid),
+      weight_bytes,
+      pool_bytes,
+    })),
+  );
+}
+
+export function headshard(modelPath: string, ranks: number, threads: number): Contestant {
+  const command = [
+    ...[process.execPath, join(packageRoot, "bin", "headshard.js"), "serve", modelPath, "--json", "--log-level=warn"],
+    ...["--host=127.0.0.1", "--port=0", "--grpc-port=0", "--enable-prefix-caching"],
+    ...[`--tensor-parallel-size=${ranks}`, `--threads=${threads}`],
+  ];
+  // Other variables pass through, so that a setting can be tried without a flag for it.
+  const env = { ...process.env, HEADSHARD_API_KEY: "", HEADSHARD_CONFIG: "" };
+  const start = async (): Promise<Server> => {
+    const { ready, secondsUntilReady, stop } = await startProcess(command, env, async (stdout, signal) => {
+      const [line] = await once(createInterface(stdout), "line", { signal });
+      return JSON.parse(line) as { http: string; model: string };
+    });
+    return {
+      secondsUntilReady,
+      complete: (completion) => timeCompletion(ready.http, completion, { model: ready.model }),
+      memory: () => memoryOf(ready.http),
+      stop,
+    };
+  };
+  const count = (amount: number, noun: string) => `${amount} ${noun}${amount === 1 ? "" : "s"}`;
+  return { program: "headshard", settings: `${count(ranks, "rank")} of ${count(threads, "thread")}`, start };
+}

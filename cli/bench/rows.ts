@@ -1,0 +1,26 @@
+import { decode, prefill, type Workload, type WorkloadSettings } from "./workloads.ts";
+
+export interface Row {
+  label: string;
+  /** Headshard against its peers, or two of its ranks against one. */
+  contest: "peers" | "ranks";
+  /** Without one, the row times the start itself. */
+  workload?(settings: WorkloadSettings): Workload;
+}
+
+export const ROWS = {
+  ready: { label: "Seconds until ready", contest: "peers" },
+  prefill: { label: "Prefill 512", contest: "peers", workload: (settings) => prefill(512, settings) },
+  decode: { label: "Decode, empty context", contest: "peers", workload: (settings) => decode(1, 1, settings) },
+  "decode-deep": {
+    label: "Decode at depth 7,680",
+    contest: "peers",
+    workload: (settings) => decode(1, 7680, settings),
+  },
+  streams: { label: "16 streams at depth 512", contest: "peers", workload: (settings) => decode(16, 512, settings) },
+  "tp-prefill": { label: "Prefill 512, two ranks", contest: "ranks", workload: (settings) => prefill(512, settings) },
+  "tp-decode": { label: "Decode, two ranks", contest: "ranks", workload: (settings) => decode(1, 1, settings) },
+} satisfies Record<string, Row>;
+
+export type RowName = keyof typeof ROWS;
+export const ROW_NAMES = Object.keys(ROWS) as RowName[];

@@ -1,0 +1,44 @@
+export interface Completion {
+  prompt: number[];
+  maxTokens: number;
+  /** Numbers the concurrent streams, for a peer that keeps a context in a slot. */
+  stream: number;
+  /** Whether the prompt may come from the prefix cache. */
+  reusePrompt: boolean;
+}
+
+/** Times are in milliseconds. */
+export interface Timing {
+  sentAt: number;
+  /** When each piece of the reply arrived. A piece is nearly always one token. */
+  arrivals: number[];
+  tokens: number;
+  cachedTokens: number;
+}
+
+export interface RankMemory {
+  rank: number;
+  /** Null where the system does not tell. */
+  peak_resident_bytes: number | null;
+  weight_bytes: number;
+  pool_bytes: number;
+}
+
+export interface Server {
+  secondsUntilReady: number;
+  complete(completion: Completion): Promise<Timing>;
+  memory?(): Promise<RankMemory[]>;
+  stop(): Promise<void>;
+}
+
+export interface Load {
+  streams: number;
+  tokensPerStream: number;
+}
+
+/** One program with one choice of settings. Of a program's contestants, only the best counts. */
+export interface Contestant {
+  program: string;
+  settings: string;
+  start(load: Load): Promise<Server>;
+}

@@ -1,0 +1,52 @@
+import { type Command, Option } from "commander";
+import { UserError } from "../../common/errors.ts";
+import { type ResolveOptions, resolveModel } from "../../common/hub/resolve.ts";
+import { progressBar } from "../progress-bar.ts";
+import { integer, notBlank } from "./values.ts";
+
+export interface ModelFlags {
+  model: string;
+  revision?: string;
+}
+
+export interface ShardingFlags {
+  tensorParallelSize: number;
+  dtype: "auto" | "bfloat16" | "float32";
+}
+
+/** The model is the first argument, or else `--model`, which lets a variable or a config file name it. */
+export function addModelFlags(command: Command, defaultModel?: string): Command {
+  return command
+    .argument("[model]", "a GGUF file, a Hugging Face folder, a hub id (org/name or org/name:QUANT), or demo")
+    .option("--model <model>", "the same as the argument", defaultModel)
+    .option("--revision <revision>", "branch, tag or commit of a hub model", notBlank)
+    .hook("preAction", () => {
+      const [model] = command.args;
+      if (model !== undefined) command.setOptionValueWithSource("model", model, "cli");
+    });
+}
+
+export function addShardingFlags(command: Command, defaultRanks = 1): Command {
+  return command
+    .option(
+      "--tensor-parallel-size <ranks>",
+      "worker processes that share the model; also -tp",
+      integer(1),
+      defaultRanks,
+    )
+    .addOption(
+      new Option("--dtype <type>", "float32 is the exact mode: 32-bit KV and no activation quantisation")
+        .choices(["auto", "bfloat16", "float32"])
+        .default("auto"),
+    );
+}
+
+export async function fetchModel({ model, revision }: ModelFlags, options: ResolveOptions = {}): Promise<string> {
+  if (model === undefined) throw new UserError("name a model: a GGUF file, a folder, a hub id, or demo");
+  const bar = progressBar(process.stderr);
+  try {
+    return await resolveModel(model, { ...options, revision, onProgress: bar.update });
+  } finally {
+    bar.end();
+  }
+}

@@ -1,0 +1,51 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { Command } from "commander";
+import { UserError } from "../common/errors.ts";
+import { packageRoot } from "../common/installation.ts";
+import { benchCommand } from "./bench.ts";
+import { chatCommand } from "./chat.ts";
+import { addFlagSources } from "./flags/sources.ts";
+import { respell } from "./flags/spelling.ts";
+import { generateCommand } from "./generate.ts";
+import { planCommand } from "./plan.ts";
+import { pullCommand } from "./pull.ts";
+import { quickstartCommand } from "./quickstart.ts";
+import { type BuildRanks, serveCommand } from "./serve.ts";
+
+function printError(message: string): void {
+  process.stderr.write(`headshard: ${message.trim().replace(/\s*\n\s*/g, " ")}\n`);
+}
+
+/** A subcommand's file imports anything heavy inside its action, so only the one that runs is loaded. */
+function createProgram(buildRanks: BuildRanks): Command {
+  const { version, description } = JSON.parse(readFileSync(join(packageRoot, "package.json"), "utf8"));
+  const program = new Command("headshard")
+    .description(description)
+    .version(version)
+    .enablePositionalOptions()
+    .configureOutput({ outputError: (message) => printError(message.replace(/^error: /, "")) });
+  const serve = serveCommand(buildRanks);
+  const add = (command: Command, hidden = false) =>
+    program.addCommand(addFlagSources(command, serve).copyInheritedSettings(program), { hidden });
+  for (const command of [serve, chatCommand(), generateCommand(), pullCommand(), planCommand()]) add(command);
+  add(benchCommand(buildRanks));
+  add(quickstartCommand(buildRanks), true);
+  return program;
+}
+
+export async function main(args: string[], buildRanks: BuildRanks): Promise<void> {
+  // A reader such as `head` may leave early.
+  process.stdout.on("error", (error: NodeJS.ErrnoException) => {
+    if (error.code !== "EPIPE") throw error;
+    process.exit(0);
+  });
+  try {
+    const program = createProgram(buildRanks);
+    await program.parseAsync(respell(program, args), { from: "user" });
+  } catch (error) {
+    if (!(error instanceof UserError)) throw error;
+    printError(error.message);
+    process.exit(1);
+  }
+}

@@ -1,0 +1,41 @@
+import { Command } from "commander";
+import { UserError } from "../common/errors.ts";
+import { DEFAULT_ADDRESS } from "./flags/client.ts";
+import { addServeFlags, type BuildRanks, printAddresses, type ServeFlags, startServing } from "./serve.ts";
+
+const QUESTION = "What is the capital of France, and what is it known for?";
+const ANSWER_TOKENS = 120;
+
+async function showAnswer(address: string, flags: ServeFlags, maxModelLen: number): Promise<void> {
+  const { connect, chatInput } = await import("./grpc-client.ts");
+  const output = flags.json ? process.stderr : process.stdout;
+  const client = connect({ address, apiKey: flags.apiKey });
+  const sampling = { temperature: 0, maxTokens: maxModelLen > 2 * ANSWER_TOKENS ? ANSWER_TOKENS : undefined };
+  output.write(`\n> ${QUESTION}\n`);
+  try {
+    await client.generate(chatInput([{ role: "user", content: QUESTION }]), sampling, (text) => output.write(text));
+  } catch (error) {
+    // The server is of use even if this model or these flags cannot chat.
+    if (!(error instanceof UserError)) throw error;
+    output.write(`No answer: ${error.message}`);
+  } finally {
+    client.close();
+  }
+  output.write("\n\n");
+}
+
+/** What `npm start` runs: `serve` with other defaults, and one answer to show that it works. */
+export function quickstartCommand(buildRanks: BuildRanks): Command {
+  return addServeFlags(new Command("quickstart"), { model: "demo", ranks: 2, logLevel: "warn" }).action(
+    async (_model, flags: ServeFlags) => {
+      const server = await startServing(flags, buildRanks);
+      await showAnswer(server.grpcAddress, flags, server.engine.maxModelLen);
+      printAddresses(server, flags);
+      if (flags.json) return;
+      const address = server.grpcAddress === DEFAULT_ADDRESS ? "" : ` --address ${server.grpcAddress}`;
+      const key = flags.apiKey ? " --api-key KEY" : "";
+      console.log(`\nTry this in another terminal, in this folder:\n  node bin/headshard.js chat${address}${key}`);
+      console.log("\nCtrl-C stops the server.");
+    },
+  );
+}

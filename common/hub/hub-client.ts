@@ -1,0 +1,80 @@
+import { UserError } from "../errors.ts";
+import { type Expected, request } from "./download.ts";
+
+/** A repository's files at one commit. */
+export interface Listing {
+  commit: string;
+  files: Expected[];
+}
+
+interface ModelInfo {
+  sha?: string;
+  siblings?: { rfilename: string; size: number; lfs?: { sha256: string } }[];
+}
+
+function endpoint(): string {
+  const address = process.env.HF_ENDPOINT || "https://huggingface.co";
+  if (!URL.canParse(address)) throw new UserError(`HF_ENDPOINT is not a URL: ${address}`);
+  return address.replace(/\/+$/, "");
+}
+
+export function isOffline(): boolean {
+  return /^(1|on|yes|true)$/i.test(process.env.HF_HUB_OFFLINE ?? "");
+}
+
+function refusal(response: Response, subject: string): string {
+  if (response.headers.get("x-error-code") === "RevisionNotFound") return `the hub has no such revision of ${subject}`;
+  if (response.headers.get("x-error-code") === "GatedRepo" || response.status === 403) {
+    return `${subject} is gated: accept its terms on the hub and set HF_TOKEN`;
+  }
+  // The hub does not tell a private repository from a missing one.
+  if (response.status === 401 || response.status === 404) {
+    return `the hub has no ${subject} (a private model needs HF_TOKEN)`;
+  }
+  return `the hub answered ${response.status} for ${subject}`;
+}
+
+async function get(path: string, subject: string, headers: Record<string, string> = {}): Promise<Response> {
+  if (isOffline()) {
+    throw new UserError(`HF_HUB_OFFLINE is set and the cache lacks ${subject}`);
+  }
+  const token = process.env.HF_TOKEN?.trim();
+  if (token && /[^!-~]/.test(token)) throw new UserError("HF_TOKEN holds characters that no token has");
+  const response = await request(`${endpoint()}/${path}`, {
+    ...headers,
+    ...(token && { authorization: `Bearer ${token}` }),
+  });
+  if (response.ok) return response;
+  await response.body?.cancel();
+  throw new UserError(refusal(response, subject));
+}
+
+/** Names from the hub become paths in the cache. */
+function staysInside(name: unknown): boolean {
+  return typeof name === "string" && name.split("/").every((part) => !["", ".", ".."].includes(part));
+}
+
+export async function fetchListing(repository: string, revision: string): Promise<Listing> {
+  const response = await get(
+    `api/models/${repository}/revision/${encodeURIComponent(revision)}?blobs=true`,
+    repository,
+  );
+  const info = (await response.json().catch(() => null)) as ModelInfo | null;
+  if (!info?.sha || !/^[0-9a-f]{40,64}$/.test(info.sha) || !Array.isArray(info.siblings)) {
+    throw new UserError(`the hub's answer for ${repository} is not a list of files; check HF_ENDPOINT`);
+  }
+  const files = info.siblings
+    .filter((file) => staysInside(file?.rfilename))
+    .map(({ rfilename, size, lfs }) => ({ name: rfilename, size, sha256: lfs?.sha256 }));
+  return { commit: info.sha, files };
+}
+
+export function fetchFile(
+  repository: string,
+  commit: string,
+  name: string,
+  headers: Record<string, string>,
+): Promise<Response> {
+  const path = name.split("/").map(encodeURIComponent).join("/");
+  return get(`${repository}/resolve/${commit}/${path}`, `${name} of ${repository}`, headers);
+}

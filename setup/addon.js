@@ -1,0 +1,57 @@
+import { existsSync } from "node:fs";
+import { copyFile, mkdir, readFile, rename, rm, writeFile } from "node:fs/promises";
+import { createRequire } from "node:module";
+import { availableParallelism } from "node:os";
+import { dirname, join } from "node:path";
+import { run } from "./programs.js";
+import { SetupError, say } from "./report.js";
+import { checkToolchain } from "./toolchain.js";
+
+const require = createRequire(import.meta.url);
+const ADDON = "headshard.node";
+
+/**
+ * Configures and builds in `folder`, reusing the objects of an earlier build where that is safe.
+ * @param {string} root
+ * @param {string} folder
+ * @param {{ definitions?: string[], target?: string }} [options]
+ */
+export async function runCmake(root, folder, { definitions = [], target } = {}) {
+  const configure = [
+    `-S${join(root, "kernels")}`,
+    `-B${folder}`,
+    "-DCMAKE_BUILD_TYPE=Release",
+    `-DNODE_API_INCLUDE=${require("node-api-headers").include_dir}`,
+    `-DNODE_ADDON_API_INCLUDE=${dirname(require.resolve("node-addon-api"))}`,
+    `-DHEADSHARD_WARNINGS_AS_ERRORS=${process.env.HEADSHARD_WARNINGS_AS_ERRORS ? "ON" : "OFF"}`,
+    ...definitions,
+  ];
+  const jobs = process.env.CMAKE_BUILD_PARALLEL_LEVEL || String(availableParallelism());
+  const compile = ["--build", folder, "--parallel", jobs, ...(target ? ["--target", target] : [])];
+
+  // A killed compiler leaves a partial object that looks up to date, and CMake's cache cannot move or change compiler.
+  const reusableMark = join(folder, "reusable");
+  const identity = JSON.stringify([root, folder, process.env.CXX]);
+  const reusable = existsSync(reusableMark) && (await readFile(reusableMark, "utf8")) === identity;
+  await rm(reusable ? reusableMark : folder, { recursive: true, force: true, maxRetries: 5 });
+
+  if ((await run("cmake", configure)) !== "passed") {
+    throw new SetupError("CMake could not configure the kernels: see its output above");
+  }
+  const outcome = await run("cmake", compile);
+  if (outcome !== "killed") await writeFile(reusableMark, identity);
+  if (outcome !== "passed") throw new SetupError("could not compile the kernels: see the output above");
+}
+
+/** @param {import("./layout.js").Layout} layout */
+export async function buildAddon({ root, build }) {
+  checkToolchain();
+  say("compiling the kernels; later starts skip this");
+  const folder = join(build, "cmake");
+  await runCmake(root, folder);
+  // Running ranks keep the file that they mapped, and starting ones never see half of one.
+  const addon = join(build, "native", ADDON);
+  await mkdir(dirname(addon), { recursive: true });
+  await copyFile(join(folder, ADDON), `${addon}.partial`);
+  await rename(`${addon}.partial`, addon);
+}

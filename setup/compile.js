@@ -1,0 +1,7 @@
+// `npm run compile`
+import { installDependencies } from "./dependencies.js";
+import { build, layout } from "./launch.js";
+import { allTargets } from "./targets.js";
+
+await installDependencies(layout.root);
+await build(allTargets);

@@ -1,0 +1,22 @@
+import { defineConfig } from "vitest/config";
+
+const MINUTE_MS = 60_000;
+
+export default defineConfig({
+  test: {
+    projects: [
+      { test: { name: "unit", include: ["test/unit/**/*.test.ts"], testTimeout: MINUTE_MS, hookTimeout: MINUTE_MS } },
+      {
+        test: {
+          name: "serving",
+          include: ["test/{reference,cluster}/**/*.test.ts"],
+          // Each file starts servers that want every core.
+          fileParallelism: false,
+          sequence: { groupOrder: 1 },
+          testTimeout: 5 * MINUTE_MS,
+          hookTimeout: 5 * MINUTE_MS,
+        },
+      },
+    ],
+  },
+});
