@@ -10,6 +10,12 @@ export interface ListenOptions {
   apiKey?: string;
 }
 
+export interface Listener {
+  address: string;
+  /** Stops listening, and cuts the connections that are still open after `graceMs`. */
+  close(graceMs: number): Promise<void>;
+}
+
 export function joinHostPort(host: string, port: number): string {
   return isIPv6(host) ? `[${host}]:${port}` : `${host}:${port}`;
 }

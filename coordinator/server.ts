@@ -40,7 +40,8 @@ export async function startServer(options: ServerOptions): Promise<RunningServer
     const model = { name: options.servedModelName, config: checkpoint.config, engine, text };
     const apis = await serveApis(model, options, logger);
     const close = async () => {
-      await Promise.all([engine.close(), apis.close()]);
+      // In this order, running requests learn why they failed before their connections close.
+      await engine.close().finally(apis.close);
     };
     return { httpAddress: apis.httpAddress, grpcAddress: apis.grpcAddress, engine, close };
   } catch (error) {

@@ -1,0 +1,29 @@
+import type { Logger } from "pino";
+import type { ServedModel } from "./generation/served-model.ts";
+import { serveGrpc } from "./grpc/server.ts";
+import { serveHttp } from "./http/server.ts";
+import type { ListenOptions } from "./ports.ts";
+
+export interface RunningApis {
+  httpAddress: string;
+  grpcAddress: string;
+  close(): Promise<void>;
+}
+
+/** How long clients get to read the end of their replies before their connections are cut. */
+const closeGraceMs = 500;
+
+/** Opens both listeners, or neither. */
+export async function serveApis(model: ServedModel, options: ListenOptions, logger: Logger): Promise<RunningApis> {
+  const grpc = await serveGrpc(model, options, logger);
+  try {
+    const http = await serveHttp(model, options, logger);
+    const close = async () => {
+      await Promise.all([http.close(closeGraceMs), grpc.close(closeGraceMs)]);
+    };
+    return { httpAddress: http.address, grpcAddress: grpc.address, close };
+  } catch (error) {
+    await grpc.close(0);
+    throw error;
+  }
+}

@@ -1,0 +1,14 @@
+/** What one request may hold, over either protocol. docs/api.md lists these. */
+export const limits = {
+  requestBytes: 8 * 1024 * 1024,
+  /** For tokenizing alone, unless the model could take a longer prompt. */
+  tokenizeBytes: 1024 * 1024,
+  detokenizeTokens: 1024 * 1024,
+  prompts: 256,
+  messages: 4096,
+  stopStrings: 64,
+  stopStringLength: 1024,
+  stopTokens: 1024,
+  logitBiasEntries: 1024,
+  topLogprobs: 20,
+} as const;

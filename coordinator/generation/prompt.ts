@@ -1,0 +1,106 @@
+import { UserError } from "../../common/errors.ts";
+import { checkCount, InvalidRequestError } from "./errors.ts";
+import { limits } from "./limits.ts";
+import type { GenerationRequest, PromptInput, TextInput } from "./request.ts";
+import type { ServedModel } from "./served-model.ts";
+
+export function checkTokenIds(model: ServedModel, tokens: readonly number[], param: string): void {
+  const size = model.config.vocabularySize;
+  for (const token of tokens) {
+    if (Number.isInteger(token) && token >= 0 && token < size) continue;
+    const message = `${param} has the token id ${token}, which is outside the vocabulary (0 to ${size - 1}).`;
+    throw new InvalidRequestError(message, param);
+  }
+}
+
+/** A prompt's tokens, and how many may follow them. */
+export async function preparePrompt(
+  model: ServedModel,
+  input: PromptInput,
+  request: GenerationRequest,
+): Promise<{ prompt: readonly number[]; maxTokens: number }> {
+  const param = paramOf(input);
+  const prompt = input.kind === "tokens" ? input.tokens : await encodeUnlessOversized(model, input);
+  if (prompt.length === 0) throw new InvalidRequestError("The prompt is empty: it needs at least one token.", param);
+
+  const room = model.engine.maxModelLen - prompt.length;
+  const size = `The prompt has ${prompt.length} tokens`;
+  if (room < 0) throw tooLong(model, `${size}.`, param);
+  if (room === 0 && request.maxTokens !== 0) throw tooLong(model, `${size}, which leaves no room for a reply.`, param);
+  const maxTokens = request.maxTokens ?? Math.min(room, request.defaultMaxTokens ?? room);
+  if (maxTokens > room) {
+    throw tooLong(model, `${size} and max_tokens is ${maxTokens}, but only ${room} more fit.`, "max_tokens");
+  }
+  checkTokenIds(model, prompt, param);
+  return { prompt, maxTokens };
+}
+
+/** Takes texts longer than the context too, since clients tokenize a document in order to cut it up. */
+export async function tokenize(model: ServedModel, input: TextInput): Promise<number[]> {
+  const bytes = byteLength(input);
+  const limit = Math.max(limits.tokenizeBytes, longestPromptBytes(model));
+  if (bytes > limit) {
+    throw new InvalidRequestError(`The text has ${bytes} bytes; the limit for tokenizing is ${limit}.`, paramOf(input));
+  }
+  return encode(model, input);
+}
+
+export function detokenize(model: ServedModel, tokens: readonly number[], skipSpecialTokens: boolean): string {
+  checkCount(tokens.length, limits.detokenizeTokens, "tokens");
+  checkTokenIds(model, tokens, "tokens");
+  return model.text.tokenizer.decode(tokens, skipSpecialTokens);
+}
+
+function encodeUnlessOversized(model: ServedModel, input: TextInput): Promise<number[]> {
+  const bytes = byteLength(input);
+  if (bytes > longestPromptBytes(model)) {
+    throw tooLong(model, `The prompt has ${bytes} bytes of text, which is too many tokens.`, paramOf(input));
+  }
+  return encode(model, input);
+}
+
+async function encode({ text }: ServedModel, input: TextInput): Promise<number[]> {
+  if (input.kind === "text") return text.tokenizer.encode(input.text, input.addSpecialTokens);
+  const { messages } = input;
+  if (messages.length === 0) throw new InvalidRequestError("messages must hold at least one message.", "messages");
+  checkCount(messages.length, limits.messages, "messages");
+  const roleless = messages.findIndex((message) => !message.role);
+  if (roleless >= 0) throw new InvalidRequestError(`messages[${roleless}] has no role.`, "messages");
+  try {
+    return await text.encodeChat(messages, input.addGenerationPrompt);
+  } catch (error) {
+    throw error instanceof UserError ? new InvalidRequestError(error.message, "messages") : error;
+  }
+}
+
+function longestPromptBytes({ engine, text }: ServedModel): number {
+  return engine.maxModelLen * text.tokenizer.longestTokenBytes;
+}
+
+function byteLength(input: TextInput): number {
+  if (input.kind === "text") return Buffer.byteLength(input.text);
+  return input.messages.reduce(
+    (sum, { role, name = "", content }) => sum + Buffer.byteLength(role + name + content),
+    0,
+  );
+}
+
+function paramOf(input: PromptInput): string {
+  return input.kind === "chat" ? "messages" : "prompt";
+}
+
+function tooLong(model: ServedModel, problem: string, param: string): InvalidRequestError {
+  return new InvalidRequestError(`${problem} ${describeLengthLimit(model)}`, param);
+}
+
+/** Client libraries recognise this error by the words "maximum context length is". */
+function describeLengthLimit({ engine, config }: ServedModel): string {
+  const limit = `This model's maximum context length is ${engine.maxModelLen} tokens`;
+  if (engine.lengthLimitedBy === "pool") {
+    return `${limit} here, because the KV pool holds no more. Raise --kv-cache-memory-bytes.`;
+  }
+  if (engine.maxModelLen < config.contextLength) {
+    return `${limit} here. Raise --max-model-len, up to ${config.contextLength}.`;
+  }
+  return `${limit}, which is also the most that --max-model-len can be.`;
+}

@@ -1,0 +1,62 @@
+import type { EventEmitter } from "node:events";
+import { type handleServerStreamingCall, type handleUnaryCall, status } from "@grpc/grpc-js";
+import type { Logger } from "pino";
+import { UnavailableError } from "../engine/engine.ts";
+import { InvalidRequestError, UnknownModelError } from "../generation/errors.ts";
+import { pacedWriter } from "../generation/paced-writer.ts";
+
+/** A status travels in a header, and clients drop the call if that is too large. */
+const longestDetails = 800;
+
+export function unary<Request, Response>(
+  logger: Logger,
+  handle: (request: Request, signal: AbortSignal) => Promise<Response>,
+): handleUnaryCall<Request, Response> {
+  return async (call, respond) => {
+    const signal = cancellationOf(call);
+    try {
+      respond(null, await handle(call.request, signal));
+    } catch (error) {
+      if (!signal.aborted) respond(toStatus(error, logger));
+    }
+  };
+}
+
+export function streaming<Request, Response>(
+  logger: Logger,
+  handle: (
+    request: Request,
+    signal: AbortSignal,
+    send: (response: Response) => Promise<void> | undefined,
+  ) => Promise<void>,
+): handleServerStreamingCall<Request, Response> {
+  return async (call) => {
+    const signal = cancellationOf(call);
+    try {
+      await handle(call.request, signal, pacedWriter(call));
+      call.end();
+    } catch (error) {
+      if (!signal.aborted) call.emit("error", toStatus(error, logger));
+    }
+  };
+}
+
+/** Aborts on a cancellation, a passed deadline or a lost connection, and harmlessly after a normal end too. */
+function cancellationOf(call: EventEmitter): AbortSignal {
+  const controller = new AbortController();
+  call.once("cancelled", () => controller.abort());
+  return controller.signal;
+}
+
+function toStatus(error: unknown, logger: Logger): { code: status; details: string } {
+  const withMessage = (code: status, { message }: Error) => ({
+    code,
+    // grpc-js cannot encode half of a surrogate pair, which the cut may leave.
+    details: Buffer.from(message.slice(0, longestDetails)).toString(),
+  });
+  if (error instanceof InvalidRequestError) return withMessage(status.INVALID_ARGUMENT, error);
+  if (error instanceof UnknownModelError) return withMessage(status.NOT_FOUND, error);
+  if (error instanceof UnavailableError) return withMessage(status.UNAVAILABLE, error);
+  logger.error({ err: error }, "A gRPC call failed");
+  return { code: status.INTERNAL, details: "The server failed. Its log has the cause." };
+}

@@ -1,0 +1,53 @@
+import type * as api from "../../proto/generated/headshard/v1/inference.ts";
+import { InvalidRequestError } from "../generation/errors.ts";
+import type { GenerationRequest, PromptInput, SamplingRequest, TextInput } from "../generation/request.ts";
+
+export function toGenerationRequest(request: api.GenerateRequest): GenerationRequest {
+  const inputs: PromptInput[] = textInputs(request);
+  if (request.tokens) inputs.push({ kind: "tokens", tokens: request.tokens.ids });
+  if (inputs.length !== 1) throw new InvalidRequestError("Set exactly one of prompt, tokens and chat.");
+  return {
+    prompts: inputs,
+    maxTokens: request.maxTokens ?? undefined,
+    sampling: request.sampling ? toSampling(request.sampling) : {},
+    stop: request.stop,
+    stopTokenIds: request.stopTokenIds,
+    ignoreEos: request.ignoreEos,
+    includeStop: request.includeStopStrInOutput,
+    skipSpecialTokens: request.skipSpecialTokens ?? undefined,
+    topLogprobs: request.logprobs ?? undefined,
+    echo: request.echo,
+  };
+}
+
+export function toTokenizeInput(request: api.TokenizeRequest): TextInput {
+  const inputs = textInputs(request);
+  if (inputs.length !== 1) throw new InvalidRequestError("Set exactly one of prompt and chat.");
+  return inputs[0];
+}
+
+function textInputs({ prompt, chat, addSpecialTokens }: api.TokenizeRequest): TextInput[] {
+  const inputs: TextInput[] = [];
+  if (typeof prompt === "string") {
+    inputs.push({ kind: "text", text: prompt, addSpecialTokens: addSpecialTokens ?? true });
+  }
+  if (chat) {
+    const messages = chat.messages.map(({ role, content, name }) => ({ role, content, ...(name && { name }) }));
+    inputs.push({ kind: "chat", messages, addGenerationPrompt: chat.addGenerationPrompt ?? true });
+  }
+  return inputs;
+}
+
+function toSampling(sampling: api.Sampling): SamplingRequest {
+  return {
+    temperature: sampling.temperature ?? undefined,
+    topK: sampling.topK ?? undefined,
+    topP: sampling.topP ?? undefined,
+    minP: sampling.minP ?? undefined,
+    repetitionPenalty: sampling.repetitionPenalty ?? undefined,
+    frequencyPenalty: sampling.frequencyPenalty ?? undefined,
+    presencePenalty: sampling.presencePenalty ?? undefined,
+    logitBias: sampling.logitBias,
+    seed: sampling.seed ? BigInt(sampling.seed) : undefined,
+  };
+}

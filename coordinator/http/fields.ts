@@ -1,0 +1,72 @@
+import { z } from "zod";
+import type { GenerationRequest } from "../generation/request.ts";
+import { isJsonObject } from "./json-body.ts";
+
+export function isListOf<Item>(value: unknown, isItem: (item: unknown) => item is Item): value is Item[] {
+  return Array.isArray(value) && value.every(isItem);
+}
+export const isString = (value: unknown): value is string => typeof value === "string";
+export const isNumber = (value: unknown): value is number => typeof value === "number";
+export const isTokenList = (value: unknown): value is number[] => isListOf(value, isNumber);
+
+/** For lists of any length: z.array would report each of a million bad entries, where this stops at the first. */
+export function shaped<Value>(fits: (value: unknown) => boolean, wording: string) {
+  return z.custom<Value>(fits, { error: ({ input }) => (input === undefined ? "is required" : `must be ${wording}`) });
+}
+
+export const tokenList = shaped<number[]>(isTokenList, "a list of token ids");
+
+/** What completions and chat share. Only types are checked here; the generation layer checks the values. */
+export const generationFields = z.object({
+  model: z.string().optional(),
+  max_tokens: z.number().optional(),
+  max_completion_tokens: z.number().optional(),
+  temperature: z.number().optional(),
+  top_k: z.number().optional(),
+  top_p: z.number().optional(),
+  min_p: z.number().optional(),
+  repetition_penalty: z.number().optional(),
+  frequency_penalty: z.number().optional(),
+  presence_penalty: z.number().optional(),
+  logit_bias: shaped<Record<string, number>>(
+    (value) => isJsonObject(value) && Object.values(value).every(isNumber),
+    "an object that maps token ids to numbers",
+  ).optional(),
+  seed: z.bigint("must be an integer").optional(),
+  stop: shaped<string | string[]>(
+    (value) => isString(value) || isListOf(value, isString),
+    "a string or a list of strings",
+  ).optional(),
+  stop_token_ids: tokenList.optional(),
+  ignore_eos: z.boolean().optional(),
+  include_stop_str_in_output: z.boolean().optional(),
+  skip_special_tokens: z.boolean().optional(),
+  return_token_ids: z.boolean().optional(),
+  stream: z.boolean().optional(),
+  stream_options: z
+    .object({ include_usage: z.boolean().nullish(), continuous_usage_stats: z.boolean().nullish() })
+    .optional(),
+});
+export type GenerationFields = z.output<typeof generationFields>;
+
+export function sharedSettings(fields: GenerationFields): Omit<GenerationRequest, "prompts"> {
+  return {
+    maxTokens: fields.max_completion_tokens ?? fields.max_tokens,
+    sampling: {
+      temperature: fields.temperature,
+      topK: fields.top_k,
+      topP: fields.top_p,
+      minP: fields.min_p,
+      repetitionPenalty: fields.repetition_penalty,
+      frequencyPenalty: fields.frequency_penalty,
+      presencePenalty: fields.presence_penalty,
+      logitBias: fields.logit_bias,
+      seed: fields.seed,
+    },
+    stop: isString(fields.stop) ? [fields.stop] : fields.stop,
+    stopTokenIds: fields.stop_token_ids,
+    ignoreEos: fields.ignore_eos,
+    includeStop: fields.include_stop_str_in_output,
+    skipSpecialTokens: fields.skip_special_tokens,
+  };
+}

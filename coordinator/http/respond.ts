@@ -1,0 +1,96 @@
+import type { ServerResponse } from "node:http";
+import type { FastifyReply } from "fastify";
+import type { Logger } from "pino";
+import type { Choice, Usage } from "../generation/choice.ts";
+import { Generation } from "../generation/generation.ts";
+import { pacedWriter } from "../generation/paced-writer.ts";
+import type { GenerationRequest } from "../generation/request.ts";
+import type { ServedModel } from "../generation/served-model.ts";
+import { describeError } from "./errors.ts";
+import type { GenerationFields } from "./fields.ts";
+
+/** What differs between the replies of completions and of chat. */
+export interface ReplyFormat {
+  idPrefix: string;
+  /** The `object` field. */
+  object: string;
+  /** `choices`, and whatever lies beside it, for a plain reply or one chunk. */
+  content(choices: Choice[]): object;
+}
+
+/** Runs a request, and answers with one JSON body or with server-sent events. */
+export async function respond(
+  model: ServedModel,
+  request: GenerationRequest,
+  fields: GenerationFields,
+  format: ReplyFormat,
+  reply: FastifyReply,
+  logger: Logger,
+): Promise<void> {
+  const signal = disconnectionOf(reply.raw);
+  const head = {
+    id: `${format.idPrefix}-${reply.request.id}`,
+    object: format.object,
+    created: Math.floor(Date.now() / 1000),
+    model: model.name,
+  };
+  let generation: Generation;
+  try {
+    generation = await Generation.start(model, request, signal);
+    if (!fields.stream) {
+      const { choices, usage } = await generation.collect();
+      await reply.send({ ...head, ...format.content(choices), usage: toUsage(usage) });
+      return;
+    }
+  } catch (error) {
+    if (!signal.aborted) throw error;
+    reply.hijack();
+    return;
+  }
+
+  const send = openEventStream(reply);
+  const { include_usage: finalUsage, continuous_usage_stats: runningUsage } = fields.stream_options ?? {};
+  const usageInChunk = (usage: Usage) => (runningUsage ? toUsage(usage) : null);
+  try {
+    const usage = await generation.stream((piece) =>
+      send({ ...head, ...format.content([piece]), usage: finalUsage ? usageInChunk(piece.usage) : undefined }),
+    );
+    if (finalUsage) send({ ...head, choices: [], usage: toUsage(usage) });
+  } catch (error) {
+    if (signal.aborted) return;
+    send(describeError(error, logger));
+  }
+  reply.raw.end("data: [DONE]\n\n");
+}
+
+function disconnectionOf(response: ServerResponse): AbortSignal {
+  const controller = new AbortController();
+  if (response.destroyed) controller.abort();
+  response.once("close", () => {
+    if (!response.writableEnded) controller.abort();
+  });
+  return controller.signal;
+}
+
+function openEventStream(reply: FastifyReply): (event: object) => Promise<void> | undefined {
+  reply.hijack();
+  reply.raw.writeHead(200, {
+    "content-type": "text/event-stream; charset=utf-8",
+    "cache-control": "no-cache",
+    // Or nginx would hold tokens back.
+    "x-accel-buffering": "no",
+    "x-request-id": reply.request.id,
+  });
+  reply.raw.flushHeaders();
+  const write = pacedWriter<string>(reply.raw);
+  return (event) => write(`data: ${JSON.stringify(event)}\n\n`);
+}
+
+function toUsage({ promptTokens, completionTokens, cachedTokens }: Usage): object {
+  return {
+    prompt_tokens: promptTokens,
+    completion_tokens: completionTokens,
+    total_tokens: promptTokens + completionTokens,
+    prompt_tokens_details: { cached_tokens: cachedTokens },
+  };
+}

@@ -1,0 +1,56 @@
+import type { FastifyInstance } from "fastify";
+import { type RankStatus, type ReplicaStatus, UnavailableError } from "../engine/engine.ts";
+import { canServe, checkModelName, type ServedModel } from "../generation/served-model.ts";
+
+export function addStatusRoutes(app: FastifyInstance, model: ServedModel): void {
+  const { engine } = model;
+  const created = Math.floor(Date.now() / 1000);
+  const card = () => ({
+    id: model.name,
+    object: "model",
+    created,
+    owned_by: "headshard",
+    max_model_len: engine.maxModelLen,
+  });
+
+  app.get("/health", async () => {
+    // This route needs no key, so the reason, which may name files, is left to /v1/cluster.
+    if (!canServe(engine)) throw new UnavailableError("No replica can serve. GET /v1/cluster says why.");
+    return { status: "ok" };
+  });
+
+  app.get("/v1/models", async () => ({ object: "list", data: [card()] }));
+
+  // A wildcard, because hub ids hold a slash.
+  app.get<{ Params: { "*": string } }>("/v1/models/*", async ({ params }) => {
+    checkModelName(model, params["*"]);
+    return card();
+  });
+
+  app.get("/v1/cluster", async () => ({ replicas: engine.status().map(toReplica) }));
+}
+
+function toReplica(replica: ReplicaStatus): object {
+  return {
+    state: replica.state,
+    reason: replica.reason,
+    running: replica.running,
+    waiting: replica.waiting,
+    preemptions: replica.preemptions,
+    ranks: replica.ranks.map(toRank),
+  };
+}
+
+function toRank(rank: RankStatus): object {
+  return {
+    rank: rank.rank,
+    pid: rank.pid,
+    query_heads: rank.queryHeads,
+    cache_heads: rank.cacheHeads,
+    kernel_form: rank.kernelForm,
+    weight_bytes: rank.weightBytes,
+    pool_bytes: rank.poolBytes,
+    kv_bytes: rank.kvBytes,
+    pages: rank.pages,
+  };
+}

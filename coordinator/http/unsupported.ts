@@ -1,0 +1,71 @@
+import { isDeepStrictEqual } from "node:util";
+import { InvalidRequestError } from "../generation/errors.ts";
+import { isJsonObject, type JsonObject } from "./json-body.ts";
+
+/** Fields that would change a result if they were honoured, each with the values that would not. */
+type Unsupported = Record<string, readonly unknown[]>;
+
+export const unsupportedInGeneration: Unsupported = {
+  // OpenAI's
+  n: [1],
+  best_of: [1],
+  suffix: [""],
+  response_format: [{ type: "text" }],
+  // vLLM's
+  min_tokens: [0],
+  use_beam_search: [false],
+  truncate_prompt_tokens: [],
+  allowed_token_ids: [],
+  bad_words: [[]],
+  prompt_logprobs: [],
+  prompt_embeds: [],
+  logits_processors: [[]],
+  return_tokens_as_token_ids: [false],
+  cache_salt: [],
+  structured_outputs: [{}],
+  guided_json: [],
+  guided_regex: [],
+  guided_choice: [],
+  guided_grammar: [],
+  // llama.cpp's
+  grammar: [""],
+  json_schema: [],
+  n_predict: [],
+  repeat_penalty: [1],
+  typical_p: [1],
+  mirostat: [0],
+  policies: [{}],
+};
+
+/** Whatever would change how messages become a prompt. */
+export const unsupportedWithMessages: Unsupported = {
+  tools: [[]],
+  functions: [[]],
+  documents: [[]],
+  chat_template: [],
+  chat_template_kwargs: [{}],
+  continue_final_message: [false],
+  add_special_tokens: [false],
+};
+
+export const unsupportedInChat: Unsupported = {
+  ...unsupportedInGeneration,
+  ...unsupportedWithMessages,
+  tool_choice: ["none", "auto"],
+  function_call: ["none", "auto"],
+  echo: [false],
+  modalities: [["text"]],
+  audio: [],
+  reasoning_effort: [],
+  web_search_options: [],
+};
+
+export function refuseUnsupported(body: unknown, unsupported: Unsupported): void {
+  const fields: JsonObject = isJsonObject(body) ? body : {};
+  for (const name in unsupported) {
+    const harmless = unsupported[name];
+    if (fields[name] === undefined || harmless.some((value) => isDeepStrictEqual(value, fields[name]))) continue;
+    const remedy = harmless.length > 0 ? ` or set it to ${JSON.stringify(harmless[0])}` : "";
+    throw new InvalidRequestError(`${name} is not supported. Leave it out${remedy}.`, name);
+  }
+}
