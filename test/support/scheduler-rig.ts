@@ -1,0 +1,69 @@
+import assert from "node:assert/strict";
+import type { TokenUpdate } from "../../coordinator/engine/engine.ts";
+import { Scheduler, type SchedulerLimits } from "../../coordinator/scheduler/scheduler.ts";
+import type { Sequence } from "../../coordinator/scheduler/sequence.ts";
+import type { ChunkResult, StepPlan } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import { joinUpdates } from "./token-requests.ts";
+import { type Answer, WorkerModel } from "./worker-model.ts";
+
+const ROOMY = { maxNumSeqs: 8, maxNumBatchedTokens: 64, blockSize: 4, poolBlocks: 64, enablePrefixCaching: true };
+const MAX_STEPS = 5000;
+
+/** A scheduler wired to the model of a worker. After every plan their counts of blocks must agree. */
+export class SchedulerRig {
+  readonly scheduler: Scheduler;
+  readonly worker: WorkerModel;
+  readonly plans: StepPlan[] = [];
+  private readonly updates = new Map<Sequence, TokenUpdate[]>();
+  private readonly failed = new Set<Sequence>();
+  private inFlight?: ChunkResult[];
+
+  constructor(overrides: Partial<SchedulerLimits> = {}) {
+    const limits = { ...ROOMY, ...overrides };
+    const { maxNumBatchedTokens: maxBatchedTokens, maxNumSeqs: maxSequences } = limits;
+    this.scheduler = new Scheduler(limits);
+    this.worker = new WorkerModel({ ...limits, maxBatchedTokens, maxSequences });
+  }
+
+  /** Sends a plan, or completes the one in flight. False when there is nothing to do. */
+  halfStep(): boolean {
+    if (this.inFlight) {
+      for (const event of this.scheduler.complete(this.inFlight)) {
+        if ("error" in event) this.failed.add(event.sequence);
+        else this.updates.set(event.sequence, [...this.updatesOf(event.sequence), event.update]);
+      }
+      this.inFlight = undefined;
+      return true;
+    }
+    const plan = this.scheduler.plan();
+    if (plan) {
+      assert(this.plans.push(plan) < MAX_STEPS, "the scheduler makes no progress");
+      this.inFlight = this.worker.apply(plan);
+    }
+    assert.deepEqual(this.scheduler.blockUsage, this.worker.usage());
+    if (!plan?.chunks.length) assert.equal(this.scheduler.runningCount + this.scheduler.waitingCount, 0);
+    return plan !== undefined;
+  }
+
+  step(count = 1): void {
+    for (let half = 0; half < 2 * count; half++) this.halfStep();
+  }
+
+  drain(): void {
+    while (this.halfStep());
+  }
+
+  updatesOf(sequence: Sequence): TokenUpdate[] {
+    return this.updates.get(sequence) ?? [];
+  }
+
+  answerOf(sequence: Sequence): Answer {
+    const answer = joinUpdates(this.updatesOf(sequence));
+    return this.failed.has(sequence) ? { ...answer, finish: "error" } : answer;
+  }
+
+  /** The tokens of each chunk of each plan so far. */
+  chunkLengths(): number[][] {
+    return this.plans.map((plan) => plan.chunks.map((chunk) => chunk.tokens.length));
+  }
+}

@@ -1,0 +1,91 @@
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import type { TokenRequest } from "../../coordinator/engine/engine.ts";
+import type { SchedulerLimits } from "../../coordinator/scheduler/scheduler.ts";
+import type { Sequence } from "../../coordinator/scheduler/sequence.ts";
+import { SchedulerRig } from "../support/scheduler-rig.ts";
+import { tokenRequest } from "../support/token-requests.ts";
+import { answerAlone, POISON_TOKEN } from "../support/worker-model.ts";
+
+const between = (min: number, max: number) => fc.noBias(fc.integer({ min, max }));
+const oneIn = (odds: number) => between(1, odds).map((draw) => draw === odds);
+
+const anyLimits = fc.record({
+  maxNumSeqs: between(1, 8),
+  maxNumBatchedTokens: fc.oneof(between(1, 6), between(7, 40)),
+  blockSize: between(1, 5),
+  poolBlocks: between(1, 20),
+  enablePrefixCaching: oneIn(5).map((off) => !off),
+});
+
+const anyArrival = fc.record({
+  halfStepsBefore: fc.oneof(fc.constant(0), between(0, 12)),
+  stem: between(0, 2),
+  stemLength: between(0, 24),
+  tail: fc.array(between(0, 2), { minLength: 1, maxLength: 4 }),
+  poisoned: oneIn(15),
+  maxTokens: between(0, 20),
+  seed: between(0, 1),
+  stops: oneIn(4),
+  scores: fc.constantFrom("none", "none", "output", "prompt"),
+  /** Mostly names no request yet. */
+  cancels: between(0, 30),
+});
+type Arrival = typeof anyArrival extends fc.Arbitrary<infer Value> ? Value : never;
+
+/** Few stems and seeds, so that prompts and outputs often coincide. */
+function requestFor(arrival: Arrival, { poolBlocks, blockSize }: SchedulerLimits): TokenRequest {
+  const maxModelLen = poolBlocks * blockSize;
+  const maxTokens = Math.min(arrival.maxTokens, maxModelLen - 1, Math.ceil(maxModelLen / 2));
+  const stem = Array.from({ length: arrival.stemLength }, (_, index) => (index * arrival.stem) % 5);
+  const prompt = [...(arrival.poisoned ? [0, 0, POISON_TOKEN] : []), ...stem, ...arrival.tail];
+  return tokenRequest(prompt.slice(0, maxModelLen - maxTokens), maxTokens, {
+    seed: BigInt(arrival.seed),
+    stopTokens: new Set(arrival.stops ? [3] : []),
+    topLogprobs: arrival.scores === "none" ? undefined : arrival.stem,
+    scorePrompt: arrival.scores === "prompt",
+  });
+}
+
+test("every request gets what it gets alone, and every block comes back", () => {
+  const seen = { preemptions: 0, hits: 0, evictions: 0, cancelsUnderWay: 0, failures: 0 };
+  const arrivals = fc.array(anyArrival, { minLength: 1, maxLength: 14, size: "max" });
+  const property = fc.property(anyLimits, arrivals, (limits, script) => {
+    const rig = new SchedulerRig(limits);
+    const added: { request: TokenRequest; sequence: Sequence; updatesAtCancel?: number }[] = [];
+    for (const arrival of script) {
+      for (let half = 0; half < arrival.halfStepsBefore; half++) rig.halfStep();
+      const request = requestFor(arrival, limits);
+      added.push({ request, sequence: rig.scheduler.add(request) });
+      const victim = added.at(arrival.cancels);
+      if (!victim) continue;
+      rig.scheduler.cancel(victim.sequence);
+      victim.updatesAtCancel ??= rig.updatesOf(victim.sequence).length;
+    }
+    rig.drain();
+
+    let rowsToScore = 0;
+    for (const { request, sequence, updatesAtCancel } of added) {
+      const [answer, alone] = [rig.answerOf(sequence), answerAlone(request)];
+      if (updatesAtCancel === undefined) {
+        expect(answer).toEqual(alone);
+      } else {
+        expect(rig.updatesOf(sequence)).toHaveLength(updatesAtCancel);
+        expect(answer.tokens).toEqual(alone.tokens.slice(0, answer.tokens.length));
+        if (updatesAtCancel > 0 && !answer.finish) seen.cancelsUnderWay++;
+      }
+      const cachedTokens = rig.updatesOf(sequence).at(0)?.cachedTokens ?? 0;
+      expect(cachedTokens).toBeLessThan(request.scorePrompt ? 1 : request.prompt.length);
+      if (request.scorePrompt) rowsToScore += request.prompt.length - 1;
+      if (cachedTokens > 0) seen.hits++;
+      if (answer.finish === "error") seen.failures++;
+    }
+    expect(rig.worker.scoredRows).toBeLessThanOrEqual(rowsToScore);
+    expect(rig.worker.usage().held).toBe(0);
+    if (!limits.enablePrefixCaching) expect(rig.worker.usage().free).toBe(limits.poolBlocks);
+    seen.preemptions += rig.scheduler.preemptions;
+    seen.evictions += rig.plans.flatMap((plan) => plan.evictBlocks).length;
+  });
+  fc.assert(property, { seed: 20_240_611, numRuns: 1000 });
+  for (const [kind, count] of Object.entries(seen)) expect(count, `too few ${kind} to tell`).toBeGreaterThan(50);
+});
