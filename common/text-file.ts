@@ -22,11 +22,6 @@ function encodingOf(bytes: Buffer): string {
   return "UTF-8";
 }
 
-/** UTF-8 or UTF-16 bytes as text, with no byte order mark. Throws if they are neither. */
-export function decodeText(bytes: Buffer): string {
-  return new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
-}
-
 /** A UTF-8 or UTF-16 file's text, with no byte order mark and with LF line ends. */
 export async function readTextFile(path: string): Promise<string> {
   const bytes = await readFile(path).catch((error) => {
@@ -36,10 +31,11 @@ export async function readTextFile(path: string): Promise<string> {
 }
 
 export function decodeText(bytes: Buffer, source: string): string {
+  const encoding = encodingOf(bytes);
   try {
-    return decodeText(bytes).replaceAll("\r\n", "\n");
+    return new TextDecoder(encoding, { fatal: true }).decode(bytes).replaceAll("\r\n", "\n");
   } catch {
-    throw new UserError(`${source} is not valid ${encodingOf(bytes)} text; save it as UTF-8`);
+    throw new UserError(`${source} is not valid ${encoding} text; save it as UTF-8`);
   }
 }
 

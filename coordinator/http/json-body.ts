@@ -14,7 +14,7 @@ export function parseJsonBody(bytes: Buffer): unknown {
   let text: string;
   let body: unknown;
   try {
-    text = decodeText(bytes);
+    text = decodeText(bytes, "it");
     body = JSON.parse(text);
   } catch (error) {
     throw new InvalidRequestError(`The request body is not valid JSON: ${messageOf(error)}`);
