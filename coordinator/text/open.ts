@@ -1,0 +1,33 @@
+import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
+import { openChatRenderer } from "./chat-template.ts";
+import { readFolderText } from "./folder-text.ts";
+import { readGgufText } from "./gguf-text.ts";
+import type { TextModel } from "./text-model.ts";
+import { VocabularyTokenizer } from "./tokenizer.ts";
+
+export interface TextOptions {
+  /** A file's path or the template itself. It replaces the model's own. */
+  chatTemplate?: string;
+}
+
+/** Some templates write the BOS and some leave it to the tokenizer. */
+function startingOnceWith(startToken: number | undefined, tokens: number[]): number[] {
+  if (startToken === undefined) return tokens;
+  let written = 0;
+  while (tokens[written] === startToken) written++;
+  return [startToken].concat(tokens.slice(written));
+}
+
+export async function openTextModel(checkpoint: Checkpoint, options: TextOptions = {}): Promise<TextModel> {
+  const source = checkpoint.format === "gguf" ? readGgufText(checkpoint.path) : await readFolderText(checkpoint.path);
+  const tokenizer = new VocabularyTokenizer(source.vocabulary, checkpoint.config.vocabularySize);
+  const render = await openChatRenderer(source, options.chatTemplate);
+  return {
+    tokenizer,
+    samplingDefaults: source.samplingDefaults,
+    async encodeChat(messages, addGenerationPrompt) {
+      const tokens = await tokenizer.encode(render(messages, addGenerationPrompt), false);
+      return startingOnceWith(source.vocabulary.startToken, tokens);
+    },
+  };
+}
