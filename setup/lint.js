@@ -43,8 +43,7 @@ await reportingFailure(async () => {
     ["clang-format", "--dry-run", "-Werror", ...nativeSources()],
     ["ruff", "check", "training"],
     ["ruff", "format", "--check", "training"],
-    // PyTorch is too large to install for a lint, so its types go unchecked.
-    ["mypy", "--ignore-missing-imports", "--disallow-untyped-defs", "training"],
+    ["mypy", "--config-file=training/pyproject.toml", "training"],
   ];
   const failed = [];
   for (const [program, ...args] of checks) {

@@ -1,0 +1,58 @@
+import { expect, test } from "vitest";
+import { timeCompletion } from "../../cli/bench/client.ts";
+import { decodeRate, median, prefillRate } from "../../cli/bench/rates.ts";
+import { compare } from "../../cli/bench/report.ts";
+import { mockHttp } from "../support/mock-http.ts";
+
+const steady = (first: number, gap: number, tokens: number) => ({
+  sentAt: 0,
+  arrivals: Array.from({ length: tokens }, (_, index) => first + index * gap),
+  tokens,
+  cachedTokens: 0,
+});
+
+test("decoding is timed from the first token", () => {
+  expect(decodeRate([steady(5000, 10, 11)])).toBeCloseTo(100);
+});
+
+test("streams count only while all of them decode", () => {
+  expect(decodeRate([steady(0, 10, 11), steady(33, 10, 11), steady(47, 20, 11)])).toBeCloseTo(250);
+  expect(() => decodeRate([steady(0, 10, 3), steady(50, 10, 3)])).toThrow("--output-tokens");
+});
+
+test("tokens that arrive together all count", () => {
+  expect(decodeRate([{ ...steady(0, 20, 6), tokens: 11 }])).toBeCloseTo(100);
+});
+
+test("a prefill that gained from the prefix cache is refused", () => {
+  expect(prefillRate(steady(500, 0, 1), 512)).toBe(1024);
+  expect(() => prefillRate({ ...steady(500, 0, 1), cachedTokens: 16 }, 512)).toThrow("prefix cache");
+});
+
+test("a peer's best settings are the ones compared", () => {
+  expect([median([9, 1, 2]), median([4, 1, 2, 9])]).toEqual([2, 3]);
+  const entries = [
+    { program: "ours", settings: "", runs: [8] },
+    { program: "peer", settings: "a", runs: [2] },
+    { program: "peer", settings: "b", runs: [4] },
+  ];
+  expect(compare(entries, "tokens/s").map(({ speedup }) => speedup)).toEqual([undefined, undefined, 2]);
+  expect(compare(entries, "s").map(({ speedup }) => speedup)).toEqual([undefined, 0.25, undefined]);
+});
+
+async function timeEvents(events: object[], maxTokens: number) {
+  const { address } = await mockHttp((_request, response) => {
+    const body = `${events.map((event) => `data: ${JSON.stringify(event)}\n\n`).join("")}data: [DONE]\n\n`;
+    response.write(body.slice(0, 10));
+    setTimeout(() => response.end(body.slice(10)), 10);
+  });
+  return timeCompletion(address, { prompt: [1], maxTokens, stream: 0, reusePrompt: true }, {});
+}
+
+test("the client counts tokens, and refuses a short or failed reply", async () => {
+  const token = { choices: [{ text: "é" }] };
+  const end = { choices: [{ text: "", finish_reason: "length" }], usage: { completion_tokens: 2 } };
+  expect((await timeEvents([token, token, end], 2)).arrivals).toHaveLength(2);
+  await expect(timeEvents([token, token, end], 3)).rejects.toThrow("2 tokens of 3");
+  await expect(timeEvents([token, { error: { message: "a rank died" } }], 2)).rejects.toThrow("a rank died");
+});
