@@ -34,7 +34,6 @@ export function chatRoute(model: ServedModel, logger: Logger): RouteHandlerMetho
     };
 
     const toChoice = (choice: Choice) => {
-      // The role comes with the first token: benchmarks time the first chunk as the first token.
       const message = { role: choice.promptTokens ? "assistant" : undefined, content: choice.text };
       return {
         index: choice.index,
@@ -48,6 +47,7 @@ export function chatRoute(model: ServedModel, logger: Logger): RouteHandlerMetho
     const format: ReplyFormat = {
       idPrefix: "chatcmpl",
       object: fields.stream ? "chat.completion.chunk" : "chat.completion",
+      emptyFirstChunk: true,
       content: (choices) => ({
         choices: choices.map(toChoice),
         prompt_token_ids: fields.return_token_ids ? choices[0].promptTokens : undefined,

@@ -14,6 +14,8 @@ export interface ReplyFormat {
   idPrefix: string;
   /** The `object` field. */
   object: string;
+  /** Open a stream with a chunk that holds no token: OpenAI's SDK counts a first chunk's log-probabilities twice. */
+  emptyFirstChunk?: boolean;
   /** `choices`, and whatever lies beside it, for a plain reply or one chunk. */
   content(choices: Choice[]): object;
 }
@@ -51,10 +53,16 @@ export async function respond(
   const send = openEventStream(reply);
   const { include_usage: finalUsage, continuous_usage_stats: runningUsage } = fields.stream_options ?? {};
   const usageInChunk = (usage: Usage) => (runningUsage ? toUsage(usage) : null);
+  const sendPiece = (piece: Choice) =>
+    send({ ...head, ...format.content([piece]), usage: finalUsage ? usageInChunk(piece.usage) : undefined });
   try {
-    const usage = await generation.stream((piece) =>
-      send({ ...head, ...format.content([piece]), usage: finalUsage ? usageInChunk(piece.usage) : undefined }),
-    );
+    const usage = await generation.stream((piece) => {
+      const { index, promptTokens } = piece;
+      if (!format.emptyFirstChunk || !promptTokens) return sendPiece(piece);
+      // It waits for the first token, since benchmarks time the first chunk as that.
+      sendPiece({ index, promptTokens, text: "", tokens: [], usage: { ...piece.usage, completionTokens: 0 } });
+      return sendPiece({ ...piece, promptTokens: undefined });
+    });
     if (finalUsage) send({ ...head, choices: [], usage: toUsage(usage) });
   } catch (error) {
     if (signal.aborted) return;
