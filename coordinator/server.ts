@@ -3,7 +3,6 @@ import { openCheckpoint } from "../common/checkpoint/open.ts";
 import type { Engine, EngineOptions } from "./engine/engine.ts";
 import { startEngine } from "./engine/start.ts";
 import { checkPortsAreFree, type ListenOptions } from "./ports.ts";
-import { openTextModel } from "./text/open.ts";
 
 export interface ServerOptions extends EngineOptions, ListenOptions {
   /** A GGUF file or a Hugging Face folder on this machine. */
@@ -25,16 +24,16 @@ export interface RunningServer {
 
 /** Resolves once requests can be served. A start that fails leaves no worker and no listener behind. */
 export async function startServer(options: ServerOptions): Promise<RunningServer> {
-  const { logger } = options;
+  const { logger, chatTemplate } = options;
   await checkPortsAreFree(options);
   const checkpoint = await openCheckpoint(options.modelPath);
 
-  // The workers start first, so that loading the tokenizer and the API libraries overlaps with their work.
+  // The tokenizer and the API libraries are imported late, so that loading them overlaps with the workers' start.
   const starting = startEngine(checkpoint, options, logger);
   try {
     const [engine, text, { serveApis }] = await Promise.all([
       starting,
-      (async () => openTextModel(checkpoint, { chatTemplate: options.chatTemplate }))(),
+      import("./text/open.ts").then(({ openTextModel }) => openTextModel(checkpoint, { chatTemplate })),
       import("./apis.ts"),
     ]);
     const model = { name: options.servedModelName, config: checkpoint.config, engine, text };
