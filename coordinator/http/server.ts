@@ -21,6 +21,8 @@ export async function serveHttp(model: ServedModel, options: ListenOptions, logg
     genReqId: () => randomUUID(),
     // The closed engine answers instead, with the usual error body.
     return503OnClosing: false,
+    // Fastify's own compilers would load Ajv at start-up, for nothing.
+    schemaController: { compilersFactory: { buildValidator: noSchemas, buildSerializer: noSchemas } },
     frameworkErrors: (error, _request, reply) => sendError(reply, describeError(error, logger)),
   });
 
@@ -50,6 +52,10 @@ export async function serveHttp(model: ServedModel, options: ListenOptions, logg
   });
   const bound = app.server.address() as AddressInfo;
   return { address: `http://${joinHostPort(host, bound.port)}`, close: (graceMs) => shutDown(app, graceMs) };
+}
+
+function noSchemas(): never {
+  throw new Error("Routes check their bodies with readFields, not with Fastify's schemas.");
 }
 
 function sendError(reply: FastifyReply, body: ErrorBody): void {
