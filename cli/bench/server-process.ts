@@ -47,6 +47,8 @@ export async function startProcess<T>(
   } catch (error) {
     const diedByItself = exited.signal.aborted;
     await stop();
-    throw diedByItself ? new UserError(`${program} ended before it was ready: ${log}`) : error;
+    if (!diedByItself) throw error;
+    const ending = child.signalCode ?? `status ${child.exitCode}`;
+    throw new UserError(`${program} ended with ${ending} before it was ready: ${log.trim().split("\n").at(-1)}`);
   }
 }
