@@ -81,7 +81,9 @@ export async function bundle(name, { root, build }) {
     })
     .catch(() => {
       throw new SetupError(`could not build the ${name}: see the errors above`);
-    });
+    })
+    // Its helper process would otherwise live as long as the server.
+    .finally(esbuild.stop);
   const entry = join(outdir, `${name}.js`);
   await mkdir(outdir, { recursive: true });
   await writeFile(join(outdir, "package.json"), '{ "type": "module" }\n', { flag: "wx" }).catch(() => {});

@@ -38,10 +38,11 @@ export function headshard(modelPath: string, ranks: number, threads: number): Co
   // Other variables pass through, so that a setting can be tried without a flag for it.
   const env = { ...process.env, HEADSHARD_API_KEY: "", HEADSHARD_CONFIG: "" };
   const start = async (): Promise<Server> => {
-    const { ready, secondsUntilReady, stop } = await startProcess(command, env, async (stdout, signal) => {
+    const { ready, secondsUntilReady, stderr, stop } = await startProcess(command, env, async (stdout, signal) => {
       const [line] = await once(createInterface(stdout), "line", { signal });
       return JSON.parse(line) as { http: string; model: string };
     });
+    stderr.on("data", (bytes) => process.stderr.write(bytes));
     return {
       secondsUntilReady,
       complete: (completion) => timeCompletion(ready.http, completion, { model: ready.model }),

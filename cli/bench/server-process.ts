@@ -9,6 +9,7 @@ export interface Started<T> {
   /** What `whenReady` gave. */
   ready: T;
   secondsUntilReady: number;
+  stderr: Readable;
   stop(): Promise<void>;
 }
 
@@ -43,7 +44,7 @@ export async function startProcess<T>(
   try {
     const ready = await whenReady(child.stdout, exited.signal);
     child.stdout.resume();
-    return { ready, secondsUntilReady: (performance.now() - startedAt) / 1000, stop };
+    return { ready, secondsUntilReady: (performance.now() - startedAt) / 1000, stderr: child.stderr, stop };
   } catch (error) {
     const diedByItself = exited.signal.aborted;
     await stop();
