@@ -73,7 +73,7 @@ function formatMemory({ memory }: Report): string {
 
 export function formatReport(report: Report): string {
   return [
-    `${report.model} on ${report.threads} threads of ${report.cpu ?? "an unknown CPU"}`,
+    `${report.model} on ${report.cpu ?? "an unknown CPU"}, --threads ${report.threads}`,
     formatSpeeds(report),
     ...report.skipped.map(({ name, reason }) => `Skipped ${name}: ${reason}.`),
     ...(report.memory.length > 0 ? [formatMemory(report)] : []),

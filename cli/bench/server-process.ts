@@ -49,6 +49,7 @@ export async function startProcess<T>(
     const diedByItself = exited.signal.aborted;
     await stop();
     if (!diedByItself) throw error;
+    if (child.pid === undefined) throw new UserError(`cannot run ${program} (${log})`);
     const ending = child.signalCode ?? `status ${child.exitCode}`;
     throw new UserError(`${program} ended with ${ending} before it was ready: ${log.trim().split("\n").at(-1)}`);
   }
