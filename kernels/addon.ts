@@ -1,0 +1,38 @@
+import { createRequire } from "node:module";
+
+export type ElementType = "float32" | "bfloat16" | "int32";
+export type HostArray = Float32Array | Int32Array | Uint16Array;
+
+export interface DeviceOptions {
+  /** One of `Addon.cpuForms`. */
+  form: string;
+  threads: number;
+  /** Products take 32-bit inputs, not rounded ones. */
+  exact: boolean;
+  /** The other ranks, which have the same empty file open as `descriptor`. */
+  group?: { descriptor: number; rank: number; rankCount: number; timeoutMs: number };
+}
+
+/** While a program runs, every call but `close` throws. */
+export interface NativeDevice {
+  createBuffer(type: ElementType, length: number): number;
+  resizeBuffer(buffer: number, length: number): void;
+  write(buffer: number, source: HostArray, length: number): void;
+  read(buffer: number, target: HostArray, length: number): void;
+  createMatrix(type: string, rows: number, columns: number, skippedColumns: number): number;
+  fillMatrix(matrix: number, firstRow: number, rowCount: number, stored: Uint8Array, rowStride: number): void;
+  run(program: Int32Array, length: number): Promise<void>;
+  close(): void;
+}
+
+export interface Addon {
+  Device: new (options: DeviceOptions) => NativeDevice;
+  /** An operation's code is its index. */
+  operations: string[];
+  /** The instruction sets that this processor can run, fastest first. */
+  cpuForms: string[];
+}
+
+export function loadAddon(path: string): Addon {
+  return createRequire(import.meta.url)(path);
+}

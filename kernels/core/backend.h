@@ -1,0 +1,48 @@
+#pragma once
+
+#include <memory>
+
+#include "core/operations.h"
+
+namespace headshard {
+
+// Device memory, zeroed at first.
+struct Memory {
+  virtual ~Memory() = default;
+  virtual std::byte* data() const = 0;
+};
+
+// One kind of device. Shapes are checked before they get here; indices held in device memory are its own to check.
+class Backend {
+ public:
+  virtual ~Backend() = default;
+
+  virtual std::unique_ptr<Memory> allocate(size_t bytes) = 0;
+  virtual void write(std::byte* target, std::span<const std::byte> source) = 0;
+  virtual void read(const std::byte* source, std::span<std::byte> target) = 0;
+  virtual std::unique_ptr<Matrix> createMatrix(const MatrixShape& shape) = 0;
+  virtual void fillMatrix(Matrix& matrix, int firstRow, int rowCount, const std::byte* stored, size_t rowStride) = 0;
+
+  // Called on the queue's thread around each program.
+  virtual void begin() = 0;
+  virtual void finish() = 0;
+  // Called from any thread to end waits for other ranks.
+  virtual void abort() = 0;
+
+  virtual void embed(const Matrix& table, int firstToken, const int32_t* tokens, const View& output) = 0;
+  virtual void copy(const View& source, const View& target) = 0;
+  virtual void gatherRows(const View& source, const int32_t* rows, const View& target) = 0;
+  virtual void add(const View& source, const View& target) = 0;
+  virtual void rmsNorm(const View& source, const View& gain, float epsilon, const View& target) = 0;
+  virtual void rotaryTable(const int32_t* positions, const float* frequencies, const View& table) = 0;
+  virtual void rotate(const View& table, bool interleaved, const View& target) = 0;
+  virtual void matmul(std::span<const Product> products) = 0;
+  virtual void gate(Activation activation, const View& gates, const View& target) = 0;
+  virtual void append(const View& entries, const PageDirectory& directory, const CacheLists& cache) = 0;
+  virtual void attend(const Attention& attention) = 0;
+  virtual void allReduce(const View& values) = 0;
+  virtual void allGather(const View& values, std::span<const ColumnRange> columnsByRank) = 0;
+  virtual void sample(const Sampling& sampling) = 0;
+};
+
+}  // namespace headshard

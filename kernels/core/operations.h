@@ -1,0 +1,151 @@
+// The arguments of the device operations. kernels/program.ts says what each one computes.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <span>
+
+#include "core/weight_type.h"
+
+namespace headshard {
+
+enum class ElementType { Float32, Bfloat16, Int32 };
+
+constexpr size_t bytesOf(ElementType type) { return type == ElementType::Bfloat16 ? 2 : 4; }
+
+// Floats indexed by [row][head][column], already checked to lie inside their buffer.
+struct View {
+  float* data;
+  size_t rowStride;
+  size_t headStride;
+  int rows;
+  int heads;
+  int width;
+
+  float* at(size_t row, size_t head = 0) const { return data + row * rowStride + head * headStride; }
+};
+
+struct MatrixShape {
+  WeightType type;
+  int rows;
+  int columns;
+  // Columns of the first stored block that come before the slice.
+  int skippedColumns;
+};
+
+// Weights in the layout of one back end.
+struct Matrix {
+  explicit Matrix(const MatrixShape& shape) : shape(shape) {}
+  virtual ~Matrix() = default;
+  const MatrixShape shape;
+};
+
+struct Product {
+  View input;
+  const Matrix* matrix;
+  View output;
+};
+
+enum class Activation { Silu };
+
+struct PagePool {
+  std::byte* data;
+  ElementType type;
+  int pageCount;
+  int pageEntries;
+  int width;
+
+  size_t entryBytes() const { return width * bytesOf(type); }
+  size_t pageBytes() const { return pageEntries * entryBytes(); }
+};
+
+// The records of a step's page directory, as worker/kv/page-directory.ts writes them.
+struct SequenceRecord {
+  int32_t firstRow;
+  int32_t rowCount;
+  int32_t listsOffset;
+};
+
+struct ListRecord {
+  int32_t pagesOffset;
+  int32_t length;
+};
+
+// Counted from the end of a list, since the heads of one sequence may differ in length.
+struct RowRecord {
+  int32_t hiddenEntries;
+  int32_t visibleEntries;
+};
+
+struct PageDirectory {
+  std::span<const int32_t> words;
+  int sequenceCount;
+  int rowsOffset;
+};
+
+// `count` page lists of each sequence, one per cache head, and the pool they point into.
+struct CacheLists {
+  PagePool pool;
+  int first;
+  int count;
+};
+
+struct ColumnRange {
+  int start;
+  int count;
+};
+
+struct Attention {
+  View queries;
+  View output;
+  PageDirectory directory;
+  CacheLists cache;
+  ColumnRange key;
+  ColumnRange value;
+  float scale;
+};
+
+// The records of a sampling batch, as kernels/sampling.ts writes and reads them.
+struct SamplingRow {
+  // The token to score, or -1 to draw one.
+  int32_t target;
+  // -1 when no log-probabilities are wanted.
+  int32_t topCount;
+  int32_t topK;
+  float temperature;
+  float topP;
+  float minP;
+  float repetitionPenalty;
+  float uniform;
+  int32_t firstAdjustment;
+  int32_t adjustmentCount;
+};
+
+struct LogitAdjustment {
+  int32_t token;
+  int32_t repeated;
+  float bias;
+  float penalty;
+};
+
+struct RankedToken {
+  int32_t token;
+  float logprob;
+};
+
+inline constexpr int kMaxTopLogprobs = 20;
+
+struct SampledRow {
+  // Token -1 means that the logits were not finite.
+  RankedToken chosen;
+  RankedToken top[kMaxTopLogprobs];
+};
+
+struct Sampling {
+  View logits;
+  const SamplingRow* rows;
+  std::span<const LogitAdjustment> adjustments;
+  SampledRow* results;
+};
+
+}  // namespace headshard

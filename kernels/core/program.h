@@ -1,0 +1,50 @@
+#pragma once
+
+#include <atomic>
+#include <string_view>
+#include <vector>
+
+#include "core/program_reader.h"
+
+namespace headshard {
+
+// Runs recorded programs on a back end. Each operation's shapes are checked here, once for all back ends.
+class Interpreter {
+ public:
+  Interpreter(Backend& backend, const Resources& resources) : backend_(backend), resources_(resources) {}
+
+  // An operation's code is its index here.
+  static std::vector<std::string_view> operationNames();
+
+  void run(std::span<const int32_t> program, const std::atomic<bool>& stop);
+
+ private:
+  struct Operation {
+    std::string_view name;
+    void (Interpreter::*run)(ProgramReader& in, int rows);
+  };
+  static const Operation kOperations[];
+
+  void embed(ProgramReader& in, int rows);
+  void copy(ProgramReader& in, int rows);
+  void gatherRows(ProgramReader& in, int rows);
+  void add(ProgramReader& in, int rows);
+  void rmsNorm(ProgramReader& in, int rows);
+  void rotaryTable(ProgramReader& in, int rows);
+  void rotate(ProgramReader& in, int rows);
+  void matmul(ProgramReader& in, int rows);
+  void gate(ProgramReader& in, int rows);
+  void append(ProgramReader& in, int rows);
+  void attend(ProgramReader& in, int rows);
+  void allReduce(ProgramReader& in, int rows);
+  void allGather(ProgramReader& in, int rows);
+  void sample(ProgramReader& in, int rows);
+
+  Backend& backend_;
+  const Resources& resources_;
+  // Kept between operations so that none allocates.
+  std::vector<Product> products_;
+  std::vector<ColumnRange> ranges_;
+};
+
+}  // namespace headshard

@@ -1,0 +1,153 @@
+#include "cpu/backend.h"
+
+#include <cmath>
+
+#include "cpu/attention.h"
+#include "cpu/matmul.h"
+#include "cpu/sampler.h"
+
+namespace headshard::cpu {
+namespace {
+
+constexpr int kMaxThreads = 1024;
+constexpr size_t kHugePagesFrom = 32 << 20;
+// A sine and a cosine cost about as much as this many values of the other row operations.
+constexpr int kTrigonometryCost = 32;
+
+class CpuBackend final : public Backend {
+ public:
+  CpuBackend(const Form& form, int threads, bool exact, std::unique_ptr<Collectives> collectives)
+      : form_(form), context_(form, threads, exact), collectives_(std::move(collectives)) {}
+
+  std::unique_ptr<Memory> allocate(size_t bytes) override {
+    using Pages = MappedMemory::Pages;
+    return std::make_unique<MappedMemory>(bytes, bytes >= kHugePagesFrom ? Pages::Huge : Pages::Small);
+  }
+
+  void write(std::byte* target, std::span<const std::byte> source) override {
+    std::copy(source.begin(), source.end(), target);
+  }
+
+  void read(const std::byte* source, std::span<std::byte> target) override {
+    std::copy_n(source, target.size(), target.begin());
+  }
+
+  std::unique_ptr<Matrix> createMatrix(const MatrixShape& shape) override {
+    return std::make_unique<PackedMatrix>(shape, weights_);
+  }
+
+  void fillMatrix(Matrix& matrix, int firstRow, int rowCount, const std::byte* stored, size_t rowStride) override {
+    static_cast<PackedMatrix&>(matrix).fill(firstRow, rowCount, reinterpret_cast<const uint8_t*>(stored), rowStride);
+  }
+
+  void begin() override { context_.pool.wake(); }
+  void finish() override { context_.pool.rest(); }
+
+  void abort() override {
+    if (collectives_) collectives_->abort();
+  }
+
+  void embed(const Matrix& table, int firstToken, const int32_t* tokens, const View& output) override {
+    const PackedMatrix& packed = static_cast<const PackedMatrix&>(table);
+    context_.reserveThreadScratch(sizeof(float) * kBlockColumns * packed.panels.blocks);
+    context_.forEachRow(output.rows, output.width, [&](int row, int thread) {
+      const int64_t index = int64_t{tokens[row]} - firstToken;
+      if (index < 0 || index >= table.shape.rows) {
+        std::fill_n(output.at(row), output.width, 0.0f);
+        return;
+      }
+      float* padded = reinterpret_cast<float*>(context_.threadScratch(thread));
+      form_.readRow(packed.panels, index, padded);
+      std::copy_n(padded + packed.leadingColumns, output.width, output.at(row));
+    });
+  }
+
+  void copy(const View& source, const View& target) override {
+    forEachHead(target,
+                [&](int row, int head) { std::copy_n(source.at(row, head), target.width, target.at(row, head)); });
+  }
+
+  void gatherRows(const View& source, const int32_t* rows, const View& target) override {
+    for (int row = 0; row < target.rows; ++row) check(rows[row] >= 0 && rows[row] < source.rows, "no such row");
+    forEachHead(target, [&](int row, int) { std::copy_n(source.at(rows[row]), target.width, target.at(row)); });
+  }
+
+  void add(const View& source, const View& target) override {
+    forEachHead(target, [&](int row, int head) {
+      form_.addScaled(source.at(row, head), 1, target.width, target.at(row, head));
+    });
+  }
+
+  void rmsNorm(const View& source, const View& gain, float epsilon, const View& target) override {
+    forEachHead(target, [&](int row, int head) {
+      form_.rmsNorm(source.at(row, head), gain.at(row, head), epsilon, target.width, target.at(row, head));
+    });
+  }
+
+  void rotaryTable(const int32_t* positions, const float* frequencies, const View& table) override {
+    const int pairs = table.width / 2;
+    context_.forEachRow(table.rows, pairs * kTrigonometryCost, [&](int row, int) {
+      for (int pair = 0; pair < pairs; ++pair) {
+        // A float product, as in training: at long positions its rounding is part of the model.
+        const float angle = static_cast<float>(positions[row]) * frequencies[pair];
+        table.at(row)[pair] = std::cos(angle);
+        table.at(row)[pairs + pair] = std::sin(angle);
+      }
+    });
+  }
+
+  void rotate(const View& table, bool interleaved, const View& target) override {
+    forEachHead(target, [&](int row, int head) {
+      form_.rotate(table.at(row), interleaved, target.width, target.at(row, head));
+    });
+  }
+
+  void matmul(std::span<const Product> products) override { matmul_.run(products); }
+
+  void gate(Activation activation, const View& gates, const View& target) override {
+    forEachHead(target, [&](int row, int head) {
+      form_.gate(activation, gates.at(row, head), target.width, target.at(row, head));
+    });
+  }
+
+  void append(const View& entries, const PageDirectory& directory, const CacheLists& cache) override {
+    attention_.append(entries, directory, cache);
+  }
+
+  void attend(const Attention& attention) override { attention_.attend(attention); }
+
+  void allReduce(const View& values) override {
+    if (collectives_) collectives_->allReduce({values.data, values.rows * values.rowStride});
+  }
+
+  void allGather(const View& values, std::span<const ColumnRange> columnsByRank) override {
+    if (collectives_) collectives_->allGather(values, columnsByRank);
+  }
+
+  void sample(const Sampling& sampling) override { cpu::sample(context_, sampling); }
+
+ private:
+  template <class Visit>
+  void forEachHead(const View& view, const Visit& visit) {
+    context_.forEachRow(view.rows, static_cast<size_t>(view.heads) * view.width, [&](int row, int) {
+      for (int head = 0; head < view.heads; ++head) visit(row, head);
+    });
+  }
+
+  const Form& form_;
+  Context context_;
+  std::unique_ptr<Collectives> collectives_;
+  WeightArena weights_;
+  Matmul matmul_{context_};
+  PagedAttention attention_{context_};
+};
+
+}  // namespace
+
+std::unique_ptr<Backend> openBackend(const Form& form, int threads, bool exact,
+                                     std::unique_ptr<Collectives> collectives) {
+  check(threads >= 1 && threads <= kMaxThreads, "the thread count must be from 1 to 1024");
+  return std::make_unique<CpuBackend>(form, threads, exact, std::move(collectives));
+}
+
+}  // namespace headshard::cpu

@@ -1,0 +1,63 @@
+#pragma once
+
+#include <algorithm>
+
+#include "core/arithmetic.h"
+#include "core/check.h"
+#include "core/operations.h"
+
+namespace headshard::cpu {
+
+// Reads a step's page directory. Everything that it hands out has been checked against the pool and the batch.
+class DirectoryReader {
+ public:
+  DirectoryReader(const PageDirectory& directory, int rows)
+      : words_(directory.words),
+        rows_(records<RowRecord>(directory.rowsOffset, rows)),
+        sequences_(records<SequenceRecord>(0, directory.sequenceCount)) {
+    int64_t nextRow = 0;
+    for (const SequenceRecord& sequence : sequences_) {
+      check(sequence.firstRow == nextRow && sequence.rowCount > 0, "the sequences do not follow one another");
+      nextRow += sequence.rowCount;
+    }
+    check(nextRow == rows, "the sequences do not cover the batch");
+    for (const RowRecord& row : rows_) check(row.hiddenEntries >= 0 && row.visibleEntries >= 0, "a row is malformed");
+  }
+
+  struct List {
+    std::span<const int32_t> pages;
+    int length;
+  };
+
+  std::span<const SequenceRecord> sequences() const { return sequences_; }
+  const RowRecord& row(int index) const { return rows_[index]; }
+
+  // Only the pages of the newest entries are checked, and may be used.
+  List list(const SequenceRecord& sequence, const CacheLists& cache, int head, int newestEntries = INT32_MAX) const {
+    const ListRecord& list =
+        records<ListRecord>(sequence.listsOffset, int64_t{cache.first} + cache.count)[cache.first + head];
+    check(list.length >= 0, "a page list has a negative length");
+    const auto pages = records<int32_t>(list.pagesOffset, divideUp<int64_t>(list.length, cache.pool.pageEntries));
+    const uint32_t pageCount = cache.pool.pageCount;
+    bool outside = false;
+    for (const uint32_t page : pages.subspan(std::max(list.length - newestEntries, 0) / cache.pool.pageEntries)) {
+      outside |= page >= pageCount;
+    }
+    check(!outside, "a page lies outside the pool");
+    return {pages, list.length};
+  }
+
+ private:
+  template <class Record>
+  std::span<const Record> records(int64_t offset, int64_t count) const {
+    check(offset >= 0 && offset + count * (sizeof(Record) / sizeof(int32_t)) <= words_.size(),
+          "a record lies outside the page directory");
+    return {reinterpret_cast<const Record*>(words_.data() + offset), static_cast<size_t>(count)};
+  }
+
+  std::span<const int32_t> words_;
+  std::span<const RowRecord> rows_;
+  std::span<const SequenceRecord> sequences_;
+};
+
+}  // namespace headshard::cpu

@@ -1,0 +1,186 @@
+// Attention for a few query rows, as in decoding. Lanes run along an entry's columns, read straight from the pages.
+#include "cpu/vector/paged_reader.h"
+
+namespace headshard::cpu::HEADSHARD_FORM {
+namespace {
+
+constexpr int kTile = kMaxTileEntries;
+// Rows whose sums fit in the registers together.
+constexpr int kGroupRows = kLanes == 16 ? 4 : 3;
+constexpr int kEntriesPerTick = 4;
+
+template <class Element>
+class FewRows {
+  using Read = Elements<Element>;
+
+ public:
+  explicit FewRows(const AttentionTask& task)
+      : task_(task),
+        keyChunks_(chunksOf(task.key.count)),
+        valueChunks_(chunksOf(task.value.count)),
+        queries_(reinterpret_cast<Chunk*>(task.scratch)),
+        outputs_(queries_ + task.rowCount * keyChunks_),
+        lookahead_(task.entries, task.begin, task.end) {}
+
+  void run() {
+    const int groups = (task_.rowCount + kGroupRows - 1) / kGroupRows;
+    const int groupRows = (task_.rowCount + groups - 1) / groups;
+    lookahead_.pace(kTile, 1);
+    lookahead_.tick();
+    lookahead_.pace(kEntriesPerTick, groups * (1 + (valueChunks_ + 1) / 2));
+    start();
+    for (int first = task_.begin; first < task_.end; first += kTile) {
+      const int count = smaller(kTile, task_.end - first), padded = (count + kLanes - 1) / kLanes * kLanes;
+      findEntries(task_.entries, first, count, padded, entries_);
+      for (int row = 0; row < task_.rowCount; row += groupRows) {
+        withCount<kGroupRows>(smaller(groupRows, task_.rowCount - row), [&](auto rows) {
+          score<rows()>(row, padded);
+          for (int index = 0; index < rows(); ++index) weigh(row + index, index, first, padded);
+          accumulate<rows()>(row, padded);
+        });
+      }
+    }
+    finish();
+  }
+
+ private:
+  void start() {
+    std::memset(queries_, 0, sizeof(Chunk) * task_.rowCount * (keyChunks_ + valueChunks_));
+    const float scale = task_.scale * kLog2OfE;
+    for (int row = 0; row < task_.rowCount; ++row) {
+      float* query = reinterpret_cast<float*>(queries_ + row * keyChunks_);
+      for (int column = 0; column < task_.key.count; ++column) {
+        query[Read::placeOf(column)] = task_.rows[row].query[column] * scale;
+      }
+      largest_[row] = kNoLogit;
+      sums_[row] = Floats{};
+    }
+  }
+
+  template <int Rows>
+  __attribute__((noinline)) void score(int firstRow, int count) {
+    const Chunk* queries = queries_ + firstRow * keyChunks_;
+    const int keyChunks = keyChunks_, start = task_.key.start, whole = task_.key.count / kChunkColumns;
+    const int rest = task_.key.count % kChunkColumns;
+    for (int first = 0; first < count; first += kLanes) {
+      Floats quads[Rows][kLanes / 4];
+      for (int quad = 0; quad < kLanes / 4; ++quad) {
+        lookahead_.tick();
+        const Element* const* entries = entries_ + first + 4 * quad;
+        Floats dots[Rows][4] = {};
+        const auto addChunk = [&](int chunk, auto read) __attribute__((always_inline)) {
+    UNROLLED for (int entry = 0; entry < 4; ++entry) {
+            const Chunk key = read(entries[entry] + start + chunk * kChunkColumns);
+            UNROLLED for (int half = 0; half < 2; ++half) {
+              UNROLLED for (int row = 0; row < Rows; ++row) {
+                dots[row][entry] = multiplyAdd(key.halves[half], queries[row * keyChunks + chunk].halves[half], dots[row][entry]);
+              }
+            }
+          }
+        };
+        for (int chunk = 0; chunk < whole; ++chunk) addChunk(chunk, [](const Element* at) { return Read::read(at); });
+        if (rest) addChunk(whole, [rest](const Element* at) { return Read::readPartial(at, rest); });
+        UNROLLED for (int row = 0; row < Rows; ++row) quads[row][quad] = sumQuad(dots[row][0], dots[row][1], dots[row][2], dots[row][3]);
+      }
+      UNROLLED for (int row = 0; row < Rows; ++row) store(weights_[row] + first, sumQuads(quads[row]));
+    }
+  }
+
+  // One step of the online softmax: turns a row's logits into weights.
+  void weigh(int row, int place, int first, int count) {
+    float* weights = weights_[place];
+    const int begin = task_.rows[row].begin - first, end = task_.rows[row].end - first;
+    Floats largest = splat(largest_[row]);
+    for (int index = 0; index < count; index += kLanes) {
+      Floats logits = load(weights + index);
+      if (begin > index || end < index + kLanes) {
+        const Ints entries = laneIndices() + index;
+        logits = (entries >= begin) & (entries < end) ? logits : splat(-kInfinity);
+        store(weights + index, logits);
+      }
+      largest = larger(logits, largest);
+    }
+    const float shift = largestLane(largest);
+    decays_[place] = powerOfTwo(splat(largest_[row] - shift));
+    largest_[row] = shift;
+    Floats sum = sums_[row] * decays_[place];
+    for (int index = 0; index < count; index += kLanes) {
+      const Floats powers = powerOfTwo(load(weights + index) - shift);
+      store(weights + index, powers);
+      sum += powers;
+    }
+    sums_[row] = sum;
+  }
+
+  template <int Rows>
+  INLINE void accumulate(int firstRow, int count) {
+    const int whole = task_.value.count / kChunkColumns;
+    int chunk = 0;
+    for (; chunk + 2 <= whole; chunk += 2) accumulateChunks<Rows, 2, false>(firstRow, count, chunk);
+    for (; chunk < valueChunks_; ++chunk) accumulateChunks<Rows, 1, true>(firstRow, count, chunk);
+  }
+
+  template <int Rows, int Chunks, bool Partial>
+  __attribute__((noinline)) void accumulateChunks(int firstRow, int count, int firstChunk) {
+    Chunk* outputs = outputs_ + firstRow * valueChunks_ + firstChunk;
+    const int start = task_.value.start + firstChunk * kChunkColumns, rest = task_.value.count - firstChunk * kChunkColumns;
+    Floats sums[Rows][2 * Chunks];
+    UNROLLED for (int row = 0; row < Rows; ++row) {
+      UNROLLED for (int part = 0; part < 2 * Chunks; ++part) {
+        sums[row][part] = outputs[row * valueChunks_ + part / 2].halves[part % 2] * decays_[row];
+      }
+    }
+    for (int first = 0; first < count; first += kEntriesPerTick) {
+      lookahead_.tick();
+      UNROLLED for (int offset = 0; offset < kEntriesPerTick; ++offset) {
+        const Element* entry = entries_[first + offset] + start;
+        UNROLLED for (int chunk = 0; chunk < Chunks; ++chunk) {
+          const Chunk value = Partial ? Read::readPartial(entry, rest) : Read::read(entry + chunk * kChunkColumns);
+          UNROLLED for (int row = 0; row < Rows; ++row) {
+            const Floats weight = splat(weights_[row][first + offset]);
+            UNROLLED for (int half = 0; half < 2; ++half) {
+              sums[row][2 * chunk + half] = multiplyAdd(value.halves[half], weight, sums[row][2 * chunk + half]);
+            }
+          }
+        }
+      }
+    }
+    UNROLLED for (int row = 0; row < Rows; ++row) {
+      UNROLLED for (int part = 0; part < 2 * Chunks; ++part) outputs[row * valueChunks_ + part / 2].halves[part % 2] = sums[row][part];
+    }
+  }
+
+  void finish() {
+    for (int row = 0; row < task_.rowCount; ++row) {
+      const float factor = finishSoftmax(task_.rows[row], largest_[row], sumLanes(sums_[row]));
+      const float* sums = reinterpret_cast<const float*>(outputs_ + row * valueChunks_);
+      for (int column = 0; column < task_.value.count; ++column) {
+        task_.rows[row].output[column] = sums[Read::placeOf(column)] * factor;
+      }
+    }
+  }
+
+  const AttentionTask& task_;
+  const int keyChunks_;
+  const int valueChunks_;
+  Chunk* const queries_;
+  Chunk* const outputs_;
+  Lookahead lookahead_;
+  const Element* entries_[kTile];
+  alignas(kVectorBytes) float weights_[kGroupRows][kTile];
+  Floats decays_[kGroupRows];
+  Floats sums_[kFewRows];
+  float largest_[kFewRows];
+};
+
+}  // namespace
+
+void attendFewRows(const AttentionTask& task) {
+  if (task.entries.pool.type == ElementType::Float32) {
+    FewRows<float>(task).run();
+  } else {
+    FewRows<uint16_t>(task).run();
+  }
+}
+
+}  // namespace headshard::cpu::HEADSHARD_FORM

@@ -1,0 +1,28 @@
+// The entries of Form, as this instruction set implements them.
+#pragma once
+
+#include "cpu/form.h"
+#include "cpu/vector/math.h"
+
+namespace headshard::cpu::HEADSHARD_FORM {
+
+// Vectors of query rows that attendManyRows takes at once.
+inline constexpr int kRowVectors = 3;
+// With more rows than this, lanes along the rows are full enough to win.
+inline constexpr int kFewRows = kLanes == 16 ? 11 : 6;
+
+void prepareInput(InputKind kind, const float* values, int count, int leadingZeros, int blocks, std::byte* target);
+void multiplyIntegers(const MatmulTask& task);
+void multiplyFloats(const MatmulTask& task);
+void readRow(const Panels& panels, int row, float* target);
+void attendFewRows(const AttentionTask& task);
+void attendManyRows(const AttentionTask& task);
+void addScaled(const float* source, float factor, int count, float* target);
+void rmsNorm(const float* source, const float* gain, float epsilon, int count, float* target);
+void rotate(const float* table, bool interleaved, int count, float* target);
+void gate(Activation activation, const float* gates, int count, float* target);
+void toBfloats(const float* source, int count, uint16_t* target);
+int argmax(const float* values, int count);
+double exponentiate(const float* values, float shift, float factor, int count, float* target);
+
+}  // namespace headshard::cpu::HEADSHARD_FORM

@@ -1,0 +1,60 @@
+#pragma once
+
+#include <type_traits>
+
+#include "cpu/vector/lanes.h"
+
+namespace headshard::cpu::HEADSHARD_FORM {
+
+inline constexpr float kLog2OfE = 1.44269504089f;
+inline constexpr float kLogOf2 = 0.69314718056f;
+inline constexpr float kInfinity = __builtin_inff();
+// Adding 1.5 * 2^23 rounds a small float to a whole number, which is left in the low bits.
+inline constexpr float kRoundingShift = 12582912.0f;
+
+INLINE Ints laneIndices() {
+  Ints indices;
+  UNROLLED for (int lane = 0; lane < kLanes; ++lane) indices[lane] = lane;
+  return indices;
+}
+
+INLINE Floats loadFloats(const float* source, int count) { return Floats(loadPartial(source, 4 * smaller(count, kLanes))); }
+INLINE void storeFloats(float* target, Floats value, int count) { storePartial(target, Words(value), 4 * smaller(count, kLanes)); }
+
+// 2^x for x up to 127, within 2e-7; exactly 0 from -127 down, which is what makes a masked entry vanish.
+INLINE Floats powerOfTwo(Floats x) {
+  x = larger(splat(-127), x);
+  const Floats shifted = x + (kRoundingShift + 127);
+  const Floats fraction = x - (shifted - (kRoundingShift + 127));
+  Floats power = splat(1.3400432e-3f);
+  power = multiplyAdd(power, fraction, splat(9.6760365e-3f));
+  power = multiplyAdd(power, fraction, splat(5.5503272e-2f));
+  power = multiplyAdd(power, fraction, splat(0.24022107f));
+  power = multiplyAdd(power, fraction, splat(0.69314719f));
+  power = multiplyAdd(power, fraction, splat(1.0f));
+  return power * Floats(Words(shifted) << 23);
+}
+
+// The nearest bfloat16 of each lane, in the lane's upper half. The lower half is left over.
+INLINE Words roundToBfloat(Floats values) {
+  const Words bits = Words(values);
+  return bits + 0x7fff + ((bits >> 16) & 1);
+}
+
+INLINE Words packBfloats(Floats low, Floats high) { return (roundToBfloat(low) >> 16) | (roundToBfloat(high) & 0xffff0000); }
+INLINE Floats lowBfloat(Words pairs) { return Floats(pairs << 16); }
+INLINE Floats highBfloat(Words pairs) { return Floats(pairs & 0xffff0000); }
+
+template <int Value>
+using Constant = std::integral_constant<int, Value>;
+
+// Calls visit(Constant<count>{}) for a count from 1 to Most.
+template <int Most, class Visit>
+INLINE void withCount(int count, const Visit& visit) {
+  if constexpr (Most > 1) {
+    if (count < Most) return withCount<Most - 1>(count, visit);
+  }
+  visit(Constant<Most>{});
+}
+
+}  // namespace headshard::cpu::HEADSHARD_FORM

@@ -1,0 +1,109 @@
+// What both attention kernels need to read entries out of pages.
+#pragma once
+
+#include "cpu/vector/kernels.h"
+
+namespace headshard::cpu::HEADSHARD_FORM {
+
+// Entries are read two vectors of columns at a time.
+inline constexpr int kChunkColumns = 2 * kLanes;
+// Stands for the largest logit of a row that has seen nothing yet. Being finite, it can be subtracted from itself.
+inline constexpr float kNoLogit = -1e30f;
+
+INLINE int chunksOf(int columns) { return (columns + kChunkColumns - 1) / kChunkColumns; }
+
+struct Chunk {
+  Floats halves[2];
+};
+
+template <class Element>
+struct Elements;
+
+template <>
+struct Elements<float> {
+  static INLINE Chunk read(const float* source) { return {{load(source), load(source + kLanes)}}; }
+
+  static INLINE Chunk readPartial(const float* source, int columns) {
+    return {{loadFloats(source, columns), loadFloats(source + kLanes, larger(columns - kLanes, 0))}};
+  }
+
+  // Where a column lands among the chunks that `read` returns.
+  static INLINE unsigned placeOf(unsigned column) { return column; }
+};
+
+// Even columns fill the first vector and odd ones the second, which costs one instruction each.
+template <>
+struct Elements<uint16_t> {
+  static INLINE Chunk split(Words pairs) { return {{lowBfloat(pairs), highBfloat(pairs)}}; }
+  static INLINE Chunk read(const uint16_t* source) { return split(load<Words>(source)); }
+
+  static INLINE Chunk readPartial(const uint16_t* source, int columns) {
+    return split(loadPartial(source, 2 * smaller(columns, kChunkColumns)));
+  }
+
+  static INLINE unsigned placeOf(unsigned column) {
+    return column / kChunkColumns * kChunkColumns + column % 2 * kLanes + column % kChunkColumns / 2;
+  }
+};
+
+// Resolves the addresses of `count` entries, and repeats the last up to `padded`, so that no stale slot is read.
+template <class Element>
+INLINE void findEntries(const PagedEntries& source, int first, int count, int padded, const Element** entries) {
+  const PagePool& pool = source.pool;
+  const size_t pageElements = static_cast<size_t>(pool.pageEntries) * pool.width;
+  const int32_t* page = source.pages + first / pool.pageEntries;
+  for (int found = 0, slot = first % pool.pageEntries; found < count; ++page, slot = 0) {
+    const Element* entry = reinterpret_cast<const Element*>(pool.data) + *page * pageElements + slot * pool.width;
+    for (const int stop = smaller(count, found + pool.pageEntries - slot); found < stop; entry += pool.width) {
+      entries[found++] = entry;
+    }
+  }
+  for (int index = count; index < padded; ++index) entries[index] = entries[count - 1];
+}
+
+// Prefetches a list's pages a few lines at a time, so that memory works all through the arithmetic.
+class Lookahead {
+ public:
+  INLINE Lookahead(const PagedEntries& source, int begin, int end)
+      : base_(source.pool.data),
+        pageBytes_(source.pool.pageBytes()),
+        page_(source.pages + begin / source.pool.pageEntries),
+        endPage_(source.pages + (end + source.pool.pageEntries - 1) / source.pool.pageEntries),
+        entryBytes_(source.pool.entryBytes()) {}
+
+  // Spreads the lines of `entries` entries over `ticks` calls of `tick`.
+  INLINE void pace(int entries, int ticks) {
+    linesPerTick_ = (entries * entryBytes_ + ticks * kLine - 1) / (ticks * kLine);
+  }
+
+  INLINE void tick() {
+    for (int lines = linesPerTick_; lines > 0; --lines, next_ += kLine) {
+      if (next_ >= stop_) {
+        if (page_ >= endPage_) return;
+        next_ = base_ + *page_++ * pageBytes_;
+        stop_ = next_ + pageBytes_;
+      }
+      __builtin_prefetch(next_, 0, 2);
+    }
+  }
+
+ private:
+  static constexpr int kLine = 64;
+
+  const std::byte* base_;
+  size_t pageBytes_;
+  const int32_t* page_;
+  const int32_t* endPage_;
+  int entryBytes_;
+  int linesPerTick_ = 0;
+  const std::byte* next_ = nullptr;
+  const std::byte* stop_ = nullptr;
+};
+
+// Writes a row's log-sum-exp from its softmax state, which is in base 2, and returns the factor for its output.
+INLINE float finishSoftmax(const AttentionRow& row, float largest, float sum) {
+  *row.logSumExp = sum == 0 ? -kInfinity : largest * kLogOf2 + __builtin_logf(sum);
+  return sum == 0 ? 0 : 1 / sum;
+}
+
+}  // namespace headshard::cpu::HEADSHARD_FORM

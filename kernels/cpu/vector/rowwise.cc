@@ -1,0 +1,149 @@
+// Operations on one row at a time.
+#include "cpu/vector/kernels.h"
+
+namespace headshard::cpu::HEADSHARD_FORM {
+namespace {
+
+// Calls visit(index, lanes) over [0, count); whole vectors get a constant lane count, so their masks fold away.
+template <class Visit>
+INLINE void forEachVector(int count, const Visit& visit) {
+  int index = 0;
+  for (; index + kLanes <= count; index += kLanes) visit(index, Constant<kLanes>{});
+  if (index < count) visit(index, count - index);
+}
+
+INLINE void roundToBytes(const float* values, InputBlock& block) {
+  constexpr int kVectors = kBlockColumns / kLanes;
+  Floats vectors[kVectors], largest{}, notFinite{};
+  UNROLLED for (int index = 0; index < kVectors; ++index) {
+    vectors[index] = load(values + index * kLanes);
+    largest = larger(largest, Floats(Words(vectors[index]) & 0x7fffffff));
+    notFinite = multiplyAdd(vectors[index], Floats{}, notFinite);
+  }
+  const float scale = largestLane(largest) * (1.0f / 127);
+  const Floats inverse = splat(scale > 1e-30f ? 1 / scale : 0);
+  // Rounding would hide a NaN, so the sums carry it on.
+  Floats halfSums[2] = {notFinite, notFinite};
+  UNROLLED for (int index = 0; index < kVectors; ++index) {
+    const Floats shifted = multiplyAdd(vectors[index], inverse, splat(kRoundingShift));
+    storeBytes(block.values + index * kLanes, Ints(Words(shifted) - Words(splat(kRoundingShift))));
+    halfSums[2 * index / kVectors] += shifted - kRoundingShift;
+  }
+  const float low = sumLanes(halfSums[0]), high = sumLanes(halfSums[1]);
+  block.scale = scale;
+  block.sum = (low + high) * scale;
+  block.halfSums[0] = low * scale;
+  block.halfSums[1] = high * scale;
+}
+
+INLINE Floats sigmoid(Floats x) { return 1.0f / (1.0f + powerOfTwo(smaller(splat(126), x * -kLog2OfE))); }
+
+}  // namespace
+
+void prepareInput(InputKind kind, const float* values, int count, int leadingZeros, int blocks, std::byte* target) {
+  for (int block = 0; block < blocks; ++block, target += inputBlockBytes(kind)) {
+    const int first = block * kBlockColumns - leadingZeros;
+    float padded[kBlockColumns];
+    const float* source = padded;
+    if (first >= 0 && first + kBlockColumns <= count) {
+      source = values + first;
+    } else {
+      for (int index = first; index < first + kBlockColumns; ++index) {
+        padded[index - first] = index >= 0 && index < count ? values[index] : 0;
+      }
+    }
+    if (kind == InputKind::Bytes) {
+      roundToBytes(source, *reinterpret_cast<InputBlock*>(target));
+    } else if (kind == InputKind::Floats) {
+      std::memcpy(target, source, sizeof padded);
+    } else {
+      toBfloats(source, kBlockColumns, reinterpret_cast<uint16_t*>(target));
+    }
+  }
+}
+
+void addScaled(const float* source, float factor, int count, float* target) {
+  forEachVector(count, [&](int index, auto lanes) {
+    const Floats sum = multiplyAdd(loadFloats(source + index, lanes), splat(factor), loadFloats(target + index, lanes));
+    storeFloats(target + index, sum, lanes);
+  });
+}
+
+void rmsNorm(const float* source, const float* gain, float epsilon, int count, float* target) {
+  Floats squares{};
+  forEachVector(count, [&](int index, auto lanes) {
+    const Floats values = loadFloats(source + index, lanes);
+    squares = multiplyAdd(values, values, squares);
+  });
+  const float inverse = 1 / __builtin_sqrtf(sumLanes(squares) / count + epsilon);
+  forEachVector(count, [&](int index, auto lanes) {
+    storeFloats(target + index, loadFloats(source + index, lanes) * inverse * loadFloats(gain + index, lanes), lanes);
+  });
+}
+
+void rotate(const float* __restrict table, bool interleaved, int count, float* __restrict target) {
+  const int pairs = count / 2;
+  const auto turn = [&](int pair, float& first, float& second) {
+    const float cosine = table[pair], sine = table[pairs + pair], x = first, y = second;
+    first = x * cosine - y * sine;
+    second = y * cosine + x * sine;
+  };
+  if (interleaved) {
+    for (int pair = 0; pair < pairs; ++pair) turn(pair, target[2 * pair], target[2 * pair + 1]);
+  } else {
+    for (int pair = 0; pair < pairs; ++pair) turn(pair, target[pair], target[pairs + pair]);
+  }
+}
+
+void gate(Activation, const float* gates, int count, float* target) {
+  forEachVector(count, [&](int index, auto lanes) {
+    const Floats x = loadFloats(gates + index, lanes);
+    storeFloats(target + index, x * sigmoid(x) * loadFloats(target + index, lanes), lanes);
+  });
+}
+
+void toBfloats(const float* source, int count, uint16_t* target) {
+  using Halves = uint16_t __attribute__((vector_size(kVectorBytes / 2)));
+  forEachVector(count, [&](int index, auto lanes) {
+    const Halves rounded = __builtin_convertvector(roundToBfloat(loadFloats(source + index, lanes)) >> 16, Halves);
+    std::memcpy(target + index, &rounded, 2 * lanes);
+  });
+}
+
+int argmax(const float* values, int count) {
+  Floats largest = splat(-kInfinity), notFinite{};
+  Ints places{};
+  forEachVector(count, [&](int index, auto lanes) {
+    Floats vector = loadFloats(values + index, lanes);
+    notFinite += vector * 0.0f;
+    if (lanes < kLanes) vector = laneIndices() < int{lanes} ? vector : splat(-kInfinity);
+    places = vector > largest ? index + Ints{} : places;
+    largest = larger(vector, largest);
+  });
+  if (sumLanes(notFinite) != 0) return -1;
+  const float best = largestLane(largest);
+  int first = count;
+  for (int lane = 0; lane < kLanes; ++lane) {
+    if (largest[lane] == best) first = smaller(first, places[lane] + lane);
+  }
+  return first;
+}
+
+double exponentiate(const float* values, float shift, float factor, int count, float* target) {
+  // Short float sums into a double one, or a large vocabulary's tail would be rounded away.
+  constexpr int kRun = 32 * kLanes;
+  double total = 0;
+  for (int first = 0; first < count; first += kRun) {
+    Floats sums{};
+    forEachVector(smaller(kRun, count - first), [&](int index, auto lanes) {
+      Floats powers = powerOfTwo((loadFloats(values + first + index, lanes) - shift) * (factor * kLog2OfE));
+      if (lanes < kLanes) powers = laneIndices() < int{lanes} ? powers : Floats{};
+      storeFloats(target + first + index, powers, lanes);
+      sums += powers;
+    });
+    total += sumLanes(sums);
+  }
+  return total;
+}
+
+}  // namespace headshard::cpu::HEADSHARD_FORM

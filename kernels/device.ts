@@ -1,0 +1,76 @@
+import type { Addon, DeviceOptions, NativeDevice } from "./addon.ts";
+import { IntBuffer } from "./int-buffer.ts";
+import { Program } from "./program.ts";
+import { View } from "./view.ts";
+
+export interface Matrix {
+  id: number;
+  rows: number;
+  columns: number;
+}
+
+export interface PagePool {
+  buffer: number;
+  pageEntries: number;
+  /** Values in one entry. */
+  width: number;
+}
+
+/** One rank's memory and arithmetic. Record operations on `program`, then `run` them off the event loop. */
+export class Device {
+  readonly program: Program;
+  private readonly native: NativeDevice;
+
+  constructor(addon: Addon, options: DeviceOptions) {
+    this.native = new addon.Device(options);
+    this.program = new Program(addon.operations);
+  }
+
+  floats(rows: number, width: number): View {
+    return new View(this.native.createBuffer("float32", rows * width), 0, width, width);
+  }
+
+  /** The same values in every row. */
+  constant(values: Float32Array): View {
+    const view = new View(this.native.createBuffer("float32", values.length), 0, 0, values.length);
+    this.write(view, values);
+    return view;
+  }
+
+  ints(): IntBuffer {
+    return new IntBuffer(this.native);
+  }
+
+  pagePool(type: "float32" | "bfloat16", pages: number, pageEntries: number, width: number): PagePool {
+    return { buffer: this.native.createBuffer(type, pages * pageEntries * width), pageEntries, width };
+  }
+
+  /** `skippedColumns` of the first stored block come before the matrix, when it is a slice of a wider one. */
+  matrix(type: string, rows: number, columns: number, skippedColumns: number): Matrix {
+    return { id: this.native.createMatrix(type, rows, columns, skippedColumns), rows, columns };
+  }
+
+  /** Takes rows as a checkpoint stores them, `rowStride` bytes apart. */
+  fillMatrix(matrix: Matrix, firstRow: number, rowCount: number, stored: Uint8Array, rowStride: number): void {
+    this.native.fillMatrix(matrix.id, firstRow, rowCount, stored, rowStride);
+  }
+
+  /** Copies to the start of the view's buffer. */
+  write(view: View, values: Float32Array): void {
+    this.native.write(view.buffer, values, values.length);
+  }
+
+  /** Copies from the start of the view's buffer. */
+  read(view: View, values: Float32Array): void {
+    this.native.read(view.buffer, values, values.length);
+  }
+
+  /** Runs and clears what was recorded. Until it settles, the device takes no other call but `close`. */
+  run(): Promise<void> {
+    return this.program.submitTo(this.native);
+  }
+
+  close(): void {
+    this.native.close();
+  }
+}
