@@ -1,0 +1,86 @@
+import type { IntBuffer } from "../../kernels/int-buffer.ts";
+import type { ColumnRange, Product, Program } from "../../kernels/program.ts";
+import { SamplingBatch } from "../../kernels/sampling.ts";
+import type { View } from "../../kernels/view.ts";
+import type { Chunk, ChunkResult } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import type { LoadContext } from "../models/context.ts";
+import type { Decoder } from "../models/decoder.ts";
+import type { SequenceSampler } from "./sequence-sampler.ts";
+
+/** Logits are made this many rows at a time: a whole scored prompt's would take hundreds of megabytes. */
+const ROWS_PER_PASS = 24;
+
+const wantedRows = (chunk: Chunk) => chunk.scoreTargets.length + Number(chunk.sample);
+
+/** Turns the rows that need it into tokens. Every rank computes its part of the logits; rank 0 samples. */
+export class OutputHead {
+  private readonly rows: IntBuffer;
+  private rowCount = 0;
+  private readonly sampling: SamplingBatch;
+  private readonly selected: View;
+  private readonly logits: View;
+  private readonly products: Product[];
+  private readonly vocabularyByRank: ColumnRange[];
+  private readonly epsilon: number;
+  private readonly samples: boolean;
+
+  constructor(
+    { device, config, shard, shards }: LoadContext,
+    private readonly decoder: Decoder,
+  ) {
+    this.rows = device.ints();
+    this.sampling = new SamplingBatch(device);
+    this.selected = device.floats(ROWS_PER_PASS, config.hiddenSize);
+    this.logits = device.floats(ROWS_PER_PASS, config.vocabularySize);
+    const output = this.logits.columns(shard.vocabulary.start, shard.vocabulary.count);
+    this.products = [{ input: this.selected, matrix: decoder.head, output }];
+    this.vocabularyByRank = shards.map(({ vocabulary }) => vocabulary);
+    this.epsilon = config.normEpsilon;
+    this.samples = shard.rank === 0;
+  }
+
+  begin(): void {
+    this.rowCount = 0;
+    this.sampling.clear();
+  }
+
+  /** The chunk's rows end before `endRow`. */
+  add(chunk: Chunk, endRow: number, sampler: SequenceSampler): void {
+    const count = wantedRows(chunk);
+    this.rows.reserve(this.rowCount + count);
+    for (let row = endRow - count; row < endRow; row++) this.rows.ints[this.rowCount++] = row;
+    if (!this.samples) return;
+    for (const target of chunk.scoreTargets) this.sampling.addScore(target, chunk.topLogprobs ?? 0);
+    if (chunk.sample) sampler.requestDraw(this.sampling, chunk.topLogprobs ?? undefined);
+  }
+
+  record(program: Program, batchRows: number): void {
+    const { decoder, selected, logits } = this;
+    this.rows.upload(this.rowCount);
+    this.sampling.upload();
+    for (let first = 0; first < this.rowCount; first += ROWS_PER_PASS) {
+      const rows = Math.min(ROWS_PER_PASS, this.rowCount - first);
+      program.gatherRows(rows, decoder.hidden, batchRows, this.rows, first, selected);
+      program.rmsNorm(rows, selected, decoder.finalNorm, this.epsilon, selected);
+      program.matmul(rows, this.products);
+      program.allGather(rows, this.vocabularyByRank, logits);
+      if (this.samples) program.sample(rows, logits, first, this.sampling);
+    }
+  }
+
+  /** After the program has run. */
+  results(chunks: readonly Chunk[]): ChunkResult[] {
+    if (!this.samples) return [];
+    this.sampling.download();
+    let row = 0;
+    return chunks.map((chunk) => {
+      const result: ChunkResult = { tokens: [], notFinite: false };
+      for (const end = row + wantedRows(chunk); row < end; row++) {
+        const token = this.sampling.result(row);
+        if (token) result.tokens.push(token);
+        else result.notFinite = true;
+      }
+      return result;
+    });
+  }
+}
