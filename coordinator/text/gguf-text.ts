@@ -1,6 +1,6 @@
 import { readGgufHeader, readNumbers, readStrings } from "../../common/checkpoint/gguf-header.ts";
 import { quoted, type Settings } from "../../common/checkpoint/settings.ts";
-import { nativeEncoder } from "./native-encoder.ts";
+import { checkMerges, nativeEncoder } from "./native-encoder.ts";
 import { PRE_TOKENIZERS, type PreTokenizer } from "./pre-tokenizers.ts";
 import { readSamplingDefaults } from "./sampling-defaults.ts";
 import { sentencePieceEncoder } from "./sentencepiece-encoder.ts";
@@ -68,16 +68,15 @@ function byteLevelDefinition({ pieces, added }: TokenTable, merges: string[], ru
     invert: false,
   }));
   const toBytes = { type: "ByteLevel", add_prefix_space: false, trim_offsets: false, use_regex: false };
-  const vocab: Record<string, number> = Object.create(null);
-  pieces.forEach((piece, token) => {
-    if (piece) vocab[piece] = token;
-  });
-  return JSON.stringify({
+  const outline = JSON.stringify({
+    model: { type: "BPE", vocab: {}, ignore_merges: rules.wholeWords ?? false, merges },
     added_tokens: [...added].filter((id) => pieces[id]).map((id) => ({ id, content: pieces[id], ...matchedAsWritten })),
     normalizer: rules.composesUnicode ? { type: "NFC" } : null,
     pre_tokenizer: { type: "Sequence", pretokenizers: [...splits, toBytes] },
-    model: { type: "BPE", ignore_merges: rules.wholeWords ?? false, vocab, merges },
   });
+  // Written as text, since an object with a key for every token is slow to build.
+  const vocab = pieces.map((piece, token) => `${JSON.stringify(piece)}:${token}`).join();
+  return outline.replace("{}", () => `{${vocab}}`);
 }
 
 function byteLevelScheme(settings: Settings, table: TokenTable): Scheme {
@@ -88,7 +87,9 @@ function byteLevelScheme(settings: Settings, table: TokenTable): Scheme {
       `unsupported pre-tokenizer ${quoted(name)}. Supported: ${[...PRE_TOKENIZERS.keys()].join(", ")}`,
     );
   }
-  const { encode } = nativeEncoder(byteLevelDefinition(table, readStrings(settings, "merges"), rules), settings.file);
+  const merges = readStrings(settings, "merges");
+  checkMerges(merges, table.pieces, settings.file);
+  const { encode } = nativeEncoder(byteLevelDefinition(table, merges, rules), settings.file);
   const startsWithBos = rules.startsWithBos ?? false;
   return { encode, spelling: "byte-level", spacePrefix: false, startsWithBos, defaultIds: {} };
 }

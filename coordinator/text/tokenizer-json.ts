@@ -1,7 +1,7 @@
 import { z } from "zod";
 import { readModelJson } from "../../common/checkpoint/foreign-file.ts";
 import { isRecord, quoted, Settings } from "../../common/checkpoint/settings.ts";
-import { type NativeEncoder, nativeEncoder } from "./native-encoder.ts";
+import { checkMerges, type NativeEncoder, nativeEncoder } from "./native-encoder.ts";
 import { SPACE_MARK } from "./token-bytes.ts";
 import type { Vocabulary } from "./vocabulary.ts";
 
@@ -74,9 +74,11 @@ export async function readTokenizerJson(path: string, config: Settings): Promise
   const json = await readModelJson(path);
   const definition = new Settings(path, json);
   const decoding = readDecoding(definition);
-  const pieces = readPieces(definition.section("model"));
+  const model = definition.section("model");
+  const pieces = readPieces(model);
+  checkMerges(model.checked<unknown[]>("merges", "a list", Array.isArray, []), pieces, path);
   const addedTokens = readAddedTokens(definition, config);
-  const vocab = definition.section("model").get("vocab");
+  const vocab = model.get("vocab");
   for (const { id, content } of addedTokens) {
     pieces[id] = content;
     // The library ignores the stated id of an added token unless the vocabulary has it too.

@@ -1,0 +1,1 @@
+"""PyTorch references for Headshard. Serving never needs them."""
