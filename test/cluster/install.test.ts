@@ -1,0 +1,65 @@
+import { cpSync, existsSync, mkdirSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { pathToFileURL } from "node:url";
+import { expect, test } from "vitest";
+import { packageRoot } from "../../common/installation.ts";
+import { runCommand, serveCommand } from "../support/command-line.ts";
+import { scratchFolder } from "../support/scratch-folder.ts";
+
+/** Each install compiles the kernels afresh. */
+const TIMEOUT_MS = 20 * 60_000;
+
+/** Without what `npm test` and git hooks export, which would point back at the checkout. */
+const env = Object.fromEntries(
+  Object.entries(process.env).filter(([name]) => !/^(GIT_|npm_(package|lifecycle|config_local_prefix))/.test(name)),
+);
+
+async function succeed(command: string[], cwd: string): Promise<string> {
+  const { code, stdout, stderr } = await runCommand(command, { cwd, env });
+  expect(code, stderr).toBe(0);
+  return stdout;
+}
+
+async function pack(folder: string): Promise<string> {
+  const name = await succeed(["npm", "pack", "--silent", "--pack-destination", folder], packageRoot);
+  return join(folder, name.trim());
+}
+
+/** A repository of the working tree, so that uncommitted changes are tested too. */
+async function commit(folder: string): Promise<string> {
+  const repository = join(folder, "repository");
+  const files = await succeed(["git", "ls-files", "-z", "--cached", "--others", "--exclude-standard"], packageRoot);
+  for (const file of files.split("\0").filter((file) => file && existsSync(join(packageRoot, file)))) {
+    cpSync(join(packageRoot, file), join(repository, file));
+  }
+  const git = ["git", "-c", "user.name=test", "-c", "user.email=test@localhost", "-c", "commit.gpgsign=false"];
+  for (const step of [["init"], ["add", "."], ["commit", "-m", "Snapshot"]])
+    await succeed([...git, ...step], repository);
+  return `git+${pathToFileURL(repository)}`;
+}
+
+test.each([
+  ["a tarball", pack],
+  ["a git URL", commit],
+])(
+  "installed from %s with no install scripts, it serves the demo model",
+  async (_source, publish) => {
+    const folder = scratchFolder();
+    const project = join(folder, "my project");
+    mkdirSync(project);
+    writeFileSync(join(project, "package.json"), "{}");
+    await succeed(["npm", "install", "--ignore-scripts", "--prefer-offline", await publish(folder)], project);
+
+    const headshard = join(project, "node_modules", ".bin", "headshard");
+    const { grpc, http } = await serveCommand([headshard, "serve", "demo"], { cwd: project, env });
+    const question = [
+      "--chat",
+      "What is the capital of France, and what is it known for?",
+      "--temperature=0",
+      "--max-tokens=20",
+    ];
+    expect(await succeed([headshard, "generate", "--address", grpc, ...question], project)).toContain("Paris");
+    expect((await fetch(`${http}/health`)).status).toBe(200);
+  },
+  TIMEOUT_MS,
+);
