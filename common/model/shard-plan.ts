@@ -9,10 +9,12 @@ export interface Range {
 /** What one rank owns in every layer. */
 export interface Shard {
   rank: number;
+  rankCount: number;
   queryHeads: Range;
   cacheHeads: Range;
-  mlp: Range;
   vocabulary: Range;
+  /** Ranks that share a cache head by holding different tokens: this one holds positions `index` modulo `count`. */
+  tokenSplit: { index: number; count: number };
 }
 
 /** Cuts fall on quantisation blocks where the size allows it. */
@@ -54,21 +56,36 @@ function splitHeads(config: ModelConfig, rankCount: number): Pick<Shard, "queryH
   });
 }
 
-export function planShards(config: ModelConfig, rankCount: number): Shard[] {
-  const limit = Math.min(config.queryHeads, config.mlpSize, config.vocabularySize);
+/** The narrowest thing that the ranks cut up. */
+function mostRanks(config: ModelConfig): number {
+  const mlpSizes = config.layers.flatMap(({ mlp }) =>
+    mlp.kind === "dense" ? [mlp.size] : [mlp.expertSize, mlp.sharedSize || mlp.expertSize],
+  );
+  return Math.min(config.queryHeads, config.vocabularySize, ...mlpSizes);
+}
+
+function checkTokenSplit({ cacheHeads }: ModelConfig, rankCount: number, tokenSplit: number): void {
+  if (tokenSplit === 1 || (tokenSplit > 1 && rankCount % (cacheHeads * tokenSplit) === 0)) return;
+  throw new UserError(
+    `--decode-context-parallel-size ${tokenSplit} splits tokens among ranks that would copy a cache head, so with ` +
+      `${cacheHeads} cache head${cacheHeads === 1 ? "" : "s"} --tensor-parallel-size must be a multiple of ` +
+      `${cacheHeads * tokenSplit}, not ${rankCount}`,
+  );
+}
+
+export function planShards(config: ModelConfig, rankCount: number, tokenSplit = 1): Shard[] {
+  const limit = mostRanks(config);
   if (!Number.isInteger(rankCount) || rankCount < 1 || rankCount > limit) {
     throw new UserError(
       `--tensor-parallel-size must be from 1 to ${limit} for a model with ${config.queryHeads} query heads, not ${rankCount}`,
     );
   }
+  checkTokenSplit(config, rankCount, tokenSplit);
   return splitHeads(config, rankCount).map((heads, rank) => ({
     rank,
+    rankCount,
     ...heads,
-    mlp: alignedPart(config.mlpSize, rankCount, rank),
     vocabulary: alignedPart(config.vocabularySize, rankCount, rank),
+    tokenSplit: { index: rank % tokenSplit, count: tokenSplit },
   }));
-}
-
-export function kvBytesPerTokenPerLayer(config: ModelConfig, shard: Shard, exact: boolean): number {
-  return shard.cacheHeads.count * 2 * config.headSize * (exact ? 4 : 2);
 }

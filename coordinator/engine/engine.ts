@@ -91,6 +91,8 @@ export interface Engine {
 
 export interface EngineOptions {
   tensorParallelSize: number;
+  /** Ranks that share each cache head by holding different tokens. */
+  decodeContextParallelSize: number;
   /** Per rank. Default: the cores this process may use, shared among the ranks. */
   threads?: number;
   /** `--dtype float32`. */

@@ -1,0 +1,111 @@
+import {
+  type GroupedAttention,
+  type ModelConfig,
+  rotarySize,
+  type TiedAttention,
+  type VirtualAttention,
+} from "./config.ts";
+import type { Shard } from "./shard-plan.ts";
+import {
+  type LinearSlices,
+  scaled,
+  splitByInputs,
+  splitByOutputs,
+  unsplit,
+  vector,
+  type WeightSlice,
+} from "./slices.ts";
+
+/** One layer's attention on one rank. Tensor names start with `prefix`. */
+export interface AttentionPlace {
+  config: ModelConfig;
+  shard: Shard;
+  prefix: string;
+}
+
+export interface GroupedSlices {
+  query: LinearSlices;
+  key: LinearSlices;
+  value: LinearSlices;
+  headNorms?: { query: WeightSlice; key: WeightSlice };
+  output: LinearSlices;
+}
+
+export interface TiedSlices {
+  query: LinearSlices;
+  state: LinearSlices;
+  rotaryKey: LinearSlices;
+  output: LinearSlices;
+}
+
+export interface VirtualSlices extends GroupedSlices {
+  /** [virtual heads, cache heads] */
+  keyMix: WeightSlice;
+  valueMix: WeightSlice;
+}
+
+export function byQueryHead(
+  { config, shard, prefix }: AttentionPlace,
+  name: string,
+  size: number,
+  biased: boolean,
+): LinearSlices {
+  const shape: [number, number] = [config.queryHeads * size, config.hiddenSize];
+  return splitByOutputs(`${prefix}.${name}`, shape, scaled(shard.queryHeads, size), biased);
+}
+
+function byCacheHead(
+  { config, shard, prefix }: AttentionPlace,
+  name: string,
+  size: number,
+  biased: boolean,
+): LinearSlices {
+  const shape: [number, number] = [config.cacheHeads * size, config.hiddenSize];
+  return splitByOutputs(`${prefix}.${name}`, shape, scaled(shard.cacheHeads, size), biased);
+}
+
+export function outputSlices(
+  { config, shard, prefix }: AttentionPlace,
+  valueSize: number,
+  biased: boolean,
+): LinearSlices {
+  const shape: [number, number] = [config.hiddenSize, config.queryHeads * valueSize];
+  return splitByInputs(`${prefix}.o_proj`, shape, scaled(shard.queryHeads, valueSize), biased);
+}
+
+export function groupedSlices(place: AttentionPlace, attention: GroupedAttention): GroupedSlices {
+  const { headSize, bias } = attention;
+  const norm = (name: string) => vector(`${place.prefix}.${name}.weight`, headSize);
+  return {
+    query: byQueryHead(place, "q_proj", headSize, bias),
+    key: byCacheHead(place, "k_proj", headSize, bias),
+    value: byCacheHead(place, "v_proj", headSize, bias),
+    headNorms: attention.headNorms ? { query: norm("q_norm"), key: norm("k_norm") } : undefined,
+    output: outputSlices(place, headSize, attention.outputBias),
+  };
+}
+
+export function tiedSlices(place: AttentionPlace, attention: TiedAttention): TiedSlices {
+  const { headSize, bias, rotaryBias } = attention;
+  return {
+    query: byQueryHead(place, "q_proj", headSize, bias),
+    state: byCacheHead(place, "kv_proj", headSize, bias),
+    rotaryKey: attention.privateRotaryKeys
+      ? byCacheHead(place, "W_rope_k", rotarySize(attention), rotaryBias)
+      : unsplit(`${place.prefix}.W_rope_k`, [rotarySize(attention), place.config.hiddenSize], rotaryBias),
+    output: outputSlices(place, headSize, attention.outputBias),
+  };
+}
+
+export function virtualSlices(place: AttentionPlace, attention: VirtualAttention): VirtualSlices {
+  const { config, prefix } = place;
+  const { headSize, keyHeads, valueHeads, bias } = attention;
+  return {
+    query: byQueryHead(place, "q_proj", headSize, bias),
+    key: unsplit(`${prefix}.k_proj`, [keyHeads * headSize, config.hiddenSize], bias),
+    value: unsplit(`${prefix}.v_proj`, [valueHeads * headSize, config.hiddenSize], bias),
+    keyMix: unsplit(`${prefix}.k_mix`, [keyHeads, config.cacheHeads], false).weight,
+    valueMix: unsplit(`${prefix}.v_mix`, [valueHeads, config.cacheHeads], false).weight,
+    output: outputSlices(place, headSize, attention.outputBias),
+  };
+}
