@@ -11,6 +11,7 @@ export interface ModelFlags {
 
 export interface ShardingFlags {
   tensorParallelSize: number;
+  decodeContextParallelSize: number;
   dtype: "auto" | "bfloat16" | "float32";
 }
 
@@ -33,6 +34,12 @@ export function addShardingFlags(command: Command, defaultRanks = 1): Command {
       "worker processes that share the model; also -tp",
       integer(1),
       defaultRanks,
+    )
+    .option(
+      "--decode-context-parallel-size <ranks>",
+      "ranks that share a cache head by holding different tokens; also -dcp",
+      integer(1),
+      1,
     )
     .addOption(
       new Option("--dtype <type>", "float32 is the exact mode: 32-bit KV and no activation quantisation")

@@ -1,7 +1,10 @@
 import type { Command } from "commander";
 
 /** vLLM's short flags of several letters, which commander cannot declare. */
-const SHORT_FLAGS = new Map([["-tp", "--tensor-parallel-size"]]);
+const SHORT_FLAGS = new Map([
+  ["-tp", "--tensor-parallel-size"],
+  ["-dcp", "--decode-context-parallel-size"],
+]);
 
 /** Rewrites `-tp` and `--flag_name` as the declared flags, and leaves values and unknown flags as they were typed. */
 export function respell(program: Command, args: string[]): string[] {

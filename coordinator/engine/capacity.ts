@@ -2,7 +2,8 @@ import { totalmem } from "node:os";
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
 import { storedBytes } from "../../common/checkpoint/tensor.ts";
 import { UserError } from "../../common/errors.ts";
-import { kvBytesPerTokenPerLayer, type Shard } from "../../common/model/shard-plan.ts";
+import { kvBytesPerToken, pagesPerBlock } from "../../common/model/cache-layout.ts";
+import type { Shard } from "../../common/model/shard-plan.ts";
 import type { Engine, EngineOptions } from "./engine.ts";
 
 export interface Capacity extends Pick<Engine, "maxModelLen" | "lengthLimitedBy"> {
@@ -38,7 +39,8 @@ export function planCapacity(
   memoryBytes: number,
 ): Capacity {
   const { config } = checkpoint;
-  const { blockSize, kvCacheMemoryBytes } = options;
+  const { kvCacheMemoryBytes } = options;
+  const blockSize = options.blockSize * options.decodeContextParallelSize;
   const wantedLength = options.maxModelLen ?? config.contextLength;
   if (wantedLength > config.contextLength) {
     throw new UserError(
@@ -46,7 +48,7 @@ export function planCapacity(
     );
   }
   const fullest = shards.reduce((most, shard) => (shard.cacheHeads.count > most.cacheHeads.count ? shard : most));
-  const blockBytes = kvBytesPerTokenPerLayer(config, fullest, options.exact) * config.layerCount * blockSize;
+  const blockBytes = kvBytesPerToken(config, fullest, options.exact).reduce((a, b) => a + b) * blockSize;
   const blocksPerSequence = Math.ceil(wantedLength / blockSize);
   const poolBytes =
     kvCacheMemoryBytes ??
@@ -63,7 +65,7 @@ export function planCapacity(
         : `--kv-cache-memory-bytes ${kvCacheMemoryBytes} is less than one block of ${blockSize} tokens, which takes ${blockBytes} bytes`,
     );
   }
-  const maxBlocks = Math.floor(MAX_PAGES / (config.layerCount * fullest.cacheHeads.count));
+  const maxBlocks = Math.floor(MAX_PAGES / pagesPerBlock(config, fullest).reduce((a, b) => a + b));
   if (poolBlocks > maxBlocks) {
     throw new UserError(`--kv-cache-memory-bytes must be at most ${maxBlocks * blockBytes} for this model`);
   }

@@ -46,10 +46,10 @@ export class Replica {
   constructor(
     private readonly scheduler: Scheduler,
     private readonly shards: Shard[],
-    layerCount: number,
+    pagesPerBlock: number[],
     private readonly logger: Logger,
   ) {
-    this.audit = new PoolAudit(shards.map((shard) => shard.cacheHeads.count * layerCount));
+    this.audit = new PoolAudit(pagesPerBlock);
   }
 
   /** Resolves when every rank is ready. If one fails, rejects once they are all gone. */

@@ -1,6 +1,7 @@
 import type { Logger } from "pino";
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
 import { availableCores } from "../../common/cores.ts";
+import { cacheGroups, pagesPerBlock } from "../../common/model/cache-layout.ts";
 import { planShards } from "../../common/model/shard-plan.ts";
 import { Scheduler } from "../scheduler/scheduler.ts";
 import { planCapacity, usableMemoryBytes } from "./capacity.ts";
@@ -11,7 +12,7 @@ const COLLECTIVE_TIMEOUT_MS = 60_000;
 
 /** Starts local workers and resolves when they can serve. They get their assignment through this event loop. */
 export async function startEngine(checkpoint: Checkpoint, options: EngineOptions, logger: Logger): Promise<Engine> {
-  const shards = planShards(checkpoint.config, options.tensorParallelSize);
+  const shards = planShards(checkpoint.config, options.tensorParallelSize, options.decodeContextParallelSize);
   const memoryBytes = usableMemoryBytes();
   const { poolBlocks, maxModelLen, lengthLimitedBy } = planCapacity(checkpoint, shards, options, memoryBytes);
   if (lengthLimitedBy === "pool") {
@@ -21,7 +22,11 @@ export async function startEngine(checkpoint: Checkpoint, options: EngineOptions
     logger.warn("--kv-cache-memory-bytes over all ranks exceeds the memory; a worker may be killed as its pool fills");
   }
 
-  const replica = new Replica(new Scheduler({ ...options, poolBlocks }), shards, checkpoint.config.layerCount, logger);
+  const blockSize = options.blockSize * options.decodeContextParallelSize;
+  const enablePrefixCaching = options.enablePrefixCaching && cacheGroups(checkpoint.config).length === 1;
+  const pages = shards.map((shard) => pagesPerBlock(checkpoint.config, shard).reduce((a, b) => a + b));
+  const scheduler = new Scheduler({ ...options, blockSize, enablePrefixCaching, poolBlocks });
+  const replica = new Replica(scheduler, shards, pages, logger);
   await replica.start({
     modelPath: checkpoint.path,
     rankCount: shards.length,
@@ -29,6 +34,7 @@ export async function startEngine(checkpoint: Checkpoint, options: EngineOptions
     exact: options.exact,
     blockSize: options.blockSize,
     poolBlocks,
+    tokenSplit: options.decodeContextParallelSize,
     maxBatchedTokens: options.maxNumBatchedTokens,
     maxSequences: options.maxNumSeqs,
     collectiveTimeoutMs: COLLECTIVE_TIMEOUT_MS,

@@ -1,3 +1,4 @@
+import { rotarySize } from "../../common/model/config.ts";
 import type * as api from "../../proto/generated/headshard/v1/inference.ts";
 import type { RankStatus, ReplicaStatus } from "../engine/engine.ts";
 import type { Choice, PlacedToken } from "../generation/choice.ts";
@@ -40,15 +41,16 @@ function toTokenLogprob(placed: PlacedToken, tokenizer: Tokenizer): api.TokenLog
 
 export function toModelInfo(model: ServedModel): api.GetModelInfoResponse {
   const { config } = model;
+  const { attention } = config.layers[0];
   return {
     name: model.name,
     family: config.family,
     maxModelLen: model.engine.maxModelLen,
     vocabularySize: config.vocabularySize,
-    layerCount: config.layerCount,
+    layerCount: config.layers.length,
     queryHeadCount: config.queryHeads,
     cacheHeadCount: config.cacheHeads,
-    headSize: config.headSize,
+    headSize: attention.kind === "latent" ? attention.unrotatedSize + rotarySize(attention) : attention.headSize,
     endTokenIds: [...model.text.tokenizer.endTokens],
     defaultSampling: { ...defaultSettings(model), logitBias: {} },
   };

@@ -127,7 +127,7 @@ export class BlockLedger {
     if (this.byHash.has(hash)) return undefined;
     const block = { id: this.blockIds.take(), hash, holders: 1 };
     this.byHash.set(hash, block);
-    this.changes.cacheBlocks.push({ blockId: block.id, sequenceId: table.sequenceId, index });
+    this.changes.cacheBlocks.push({ blockId: block.id, sequenceId: table.sequenceId, index, group: 0 });
     return block;
   }
 

@@ -100,7 +100,7 @@ export class Scheduler {
     const changes = this.ledger.takeChanges();
     if (chunks.length === 0 && changes.closeSequences.length === 0) return undefined;
     this.inFlight = chunks;
-    return { ...changes, openSequences, chunks };
+    return { ...changes, releaseBlocks: [], openSequences, chunks };
   }
 
   complete(results: readonly ChunkResult[]): SequenceEvent[] {

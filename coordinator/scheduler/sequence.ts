@@ -49,7 +49,7 @@ export class Sequence {
     this.cachedTokens ??= cachedLength;
     return {
       sequenceId,
-      cachedBlockIds,
+      cachedBlocks: [{ ids: cachedBlockIds }],
       cachedTokens: this.tokens.slice(0, cachedLength),
       promptLength: prompt.length,
       sampling: {
@@ -69,6 +69,8 @@ export class Sequence {
       sample: end === this.knownLength && this.request.maxTokens > 0,
       scoreTargets: this.tokens.slice(firstUnscored + 1, Math.min(end, this.rowsToScore) + 1),
       topLogprobs: this.request.topLogprobs,
+      position: this.computed,
+      draftCount: 0,
     };
   }
 
