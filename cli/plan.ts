@@ -1,8 +1,10 @@
 import { Command } from "commander";
 import type { Description } from "../common/checkpoint/open.ts";
 import { storedBytes } from "../common/checkpoint/tensor.ts";
-import { indicesOf, kvBytesPerTokenPerLayer, planShards } from "../common/model/shard-plan.ts";
-import { listSlices, modelSlices } from "../common/model/weights.ts";
+import { kvBytesPerToken } from "../common/model/cache-layout.ts";
+import { indicesOf, planShards } from "../common/model/shard-plan.ts";
+import { listSlices } from "../common/model/slices.ts";
+import { modelSlices } from "../common/model/weights.ts";
 import { addModelFlags, addShardingFlags, fetchModel, type ModelFlags, type ShardingFlags } from "./flags/model.ts";
 import { formatBytes, formatTable } from "./text-layout.ts";
 
@@ -22,7 +24,9 @@ function planRanks({ config, typeOf }: Description, flags: ShardingFlags): RankP
       (bytes, { name, rows, columns }) => bytes + Math.ceil(storedBytes(typeOf(name), rows.count * columns.count)),
       0,
     ),
-    kv_bytes_per_token_per_layer: kvBytesPerTokenPerLayer(config, shard, flags.dtype === "float32"),
+    kv_bytes_per_token_per_layer:
+      kvBytesPerToken(config, shard, flags.dtype === "float32").reduce((sum, bytes) => sum + bytes) /
+      config.layers.length,
   }));
 }
 
@@ -42,10 +46,10 @@ function formatPlan({ config }: Description, ranks: RankPlan[]): string {
     span(plan.cache_heads),
     formatBytes(plan.weight_bytes),
     formatBytes(plan.kv_bytes_per_token_per_layer),
-    formatBytes(plan.kv_bytes_per_token_per_layer * config.layerCount * config.contextLength),
+    formatBytes(plan.kv_bytes_per_token_per_layer * config.layers.length * config.contextLength),
   ]);
-  const heads = `${config.queryHeads} query heads and ${config.cacheHeads} cache heads of ${config.headSize}`;
-  return `${config.family}: ${config.layerCount} layers, ${heads}\n\n${formatTable(header, rows, 3)}`;
+  const heads = `${config.queryHeads} query heads and ${config.cacheHeads} cache heads`;
+  return `${config.family}: ${config.layers.length} layers, ${heads}\n\n${formatTable(header, rows, 3)}`;
 }
 
 export function planCommand(): Command {

@@ -1,6 +1,7 @@
 import { UserError } from "../errors.ts";
 import { planShards } from "../model/shard-plan.ts";
-import { listSlices, modelSlices } from "../model/weights.ts";
+import { listSlices } from "../model/slices.ts";
+import { modelSlices } from "../model/weights.ts";
 import type { Checkpoint } from "./checkpoint.ts";
 import { quoted } from "./settings.ts";
 

@@ -78,12 +78,12 @@ export function readGgufCheckpoint(path: string): Checkpoint {
   const family = familyOfGguf(metadata);
   const stored = locateTensors(parts);
   const model: GgufModel = {
-    settings: metadata.under(family.ggufArchitecture),
+    settings: metadata.under(family.architecture),
     shapeOf: (name) => stored.get(name)?.shape,
     takeVector: (name, length) => takeVector(stored, name, length),
   };
-  const config = family.fromGguf(model);
+  const config = family.read(model);
   const tensors = new Map<string, StoredTensor>();
-  for (const [name, tensor] of stored) addTensor(tensors, huggingFaceName(name, family.ggufModules), tensor);
+  for (const [name, tensor] of stored) addTensor(tensors, huggingFaceName(name, family.modules), tensor);
   return { path: firstPart, format: "gguf", config, tensors };
 }

@@ -57,6 +57,10 @@ export class Settings {
     return this.checked(key, "a string", (value) => typeof value === "string", fallback);
   }
 
+  oneOf<T extends string>(key: string, choices: readonly T[], fallback?: T): T {
+    return this.checked(key, `one of ${choices.join(", ")}`, (value) => choices.includes(value as T), fallback);
+  }
+
   /** A nested object, empty if absent. */
   section(key: string): Settings {
     return new Settings(this.file, this.checked(key, "an object", isRecord, {}), `${this.prefix}${key}.`);

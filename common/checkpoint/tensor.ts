@@ -8,6 +8,10 @@ export const TENSOR_TYPES = {
   Q4_1: { blockValues: 32, blockBytes: 20 },
   Q5_0: { blockValues: 32, blockBytes: 22 },
   Q5_1: { blockValues: 32, blockBytes: 24 },
+  IQ4_NL: { blockValues: 32, blockBytes: 18 },
+  Q4_K: { blockValues: 256, blockBytes: 144 },
+  Q5_K: { blockValues: 256, blockBytes: 176 },
+  Q6_K: { blockValues: 256, blockBytes: 210 },
 } as const;
 
 export type TensorType = keyof typeof TENSOR_TYPES;

@@ -1,26 +1,30 @@
-// The keys and tensor names that dense decoders share. A family adds what is its own.
+// The keys and tensor names that decoders share outside attention. A family adds what is its own.
 import { quoted, type Settings } from "../checkpoint/settings.ts";
-import type { ModelConfig } from "../model/config.ts";
+import type { AttentionConfig, DenseMlp, LayerConfig, ModelConfig } from "../model/config.ts";
 import type { GgufModel } from "./family.ts";
 
-type Sizes = Pick<
-  ModelConfig,
-  | "vocabularySize"
-  | "hiddenSize"
-  | "layerCount"
-  | "queryHeads"
-  | "cacheHeads"
-  | "headSize"
-  | "mlpSize"
-  | "contextLength"
->;
+/** A model whose layers are yet to be described. */
+export interface Decoder extends Omit<ModelConfig, "layers"> {
+  layerCount: number;
+  mlp: DenseMlp;
+}
+
+/** A family's defaults in transformers, where they are not Llama's. */
+export interface DecoderDefaults {
+  contextLength: number;
+  vocabularySize?: number;
+  queryHeads?: number;
+  cacheHeads?: number;
+  tiedEmbeddings?: boolean;
+  activation?: ModelConfig["activation"];
+}
 
 // Far above any real model, and low enough that a damaged file cannot make us allocate without bound.
-const MOST_LAYERS = 1024;
-const MOST_HEADS = 4096;
-const WIDEST_HEAD = 4096;
-const WIDEST_MATRIX = 1 << 22;
-const LONGEST_CONTEXT = 1 << 30;
+export const MOST_LAYERS = 1024;
+export const MOST_HEADS = 4096;
+export const WIDEST_HEAD = 4096;
+export const WIDEST_MATRIX = 1 << 22;
+export const LONGEST_CONTEXT = 1 << 30;
 
 export const DECODER_MODULES: ReadonlyMap<string, string> = new Map([
   ["token_embd", "model.embed_tokens"],
@@ -37,69 +41,102 @@ export const DECODER_MODULES: ReadonlyMap<string, string> = new Map([
   ["blk.N.ffn_down", "model.layers.N.mlp.down_proj"],
 ]);
 
-const CONFIG_KEYS: Record<keyof Sizes, string> = {
+const CONFIG_KEYS = {
   vocabularySize: "vocab_size",
   hiddenSize: "hidden_size",
   layerCount: "num_hidden_layers",
   queryHeads: "num_attention_heads",
   cacheHeads: "num_key_value_heads",
-  headSize: "head_dim",
   mlpSize: "intermediate_size",
   contextLength: "max_position_embeddings",
 };
 
-const GGUF_KEYS: Record<keyof Sizes, string> = {
+const GGUF_KEYS: typeof CONFIG_KEYS = {
   vocabularySize: "vocab_size",
   hiddenSize: "embedding_length",
   layerCount: "block_count",
   queryHeads: "attention.head_count",
   cacheHeads: "attention.head_count_kv",
-  headSize: "attention.key_length",
   mlpSize: "feed_forward_length",
   contextLength: "context_length",
 };
 
-function readSizes(settings: Settings, keys: Record<keyof Sizes, string>, fallbacks: Partial<Sizes>): Sizes {
-  const read = (size: keyof Sizes, limit: number, fallback?: number) =>
+const ACTIVATIONS = {
+  silu: { key: "hidden_act", names: ["silu", "swish"] },
+  gelu: { key: "hidden_activation", names: ["gelu_pytorch_tanh", "gelu_new"] },
+};
+
+const PLAIN_STREAM = { normOffset: 0, outputNorms: false, embeddingScale: 1 };
+
+type Size = keyof typeof CONFIG_KEYS;
+
+function readSizes(settings: Settings, keys: typeof CONFIG_KEYS, fallbacks: Partial<Record<Size, number>>) {
+  const read = (size: Size, limit: number, fallback?: number) =>
     settings.integer(keys[size], 1, limit, fallbacks[size] ?? fallback);
-  const hiddenSize = read("hiddenSize", WIDEST_MATRIX);
   const queryHeads = read("queryHeads", MOST_HEADS);
   const cacheHeads = read("cacheHeads", MOST_HEADS, queryHeads);
-  const headSize = read("headSize", WIDEST_HEAD, Math.floor(hiddenSize / queryHeads));
   if (queryHeads % cacheHeads !== 0) {
     throw settings.error(`${queryHeads} query heads cannot be shared evenly among ${cacheHeads} key-value heads`);
   }
-  if (headSize % 2 !== 0) throw settings.error(`RoPE needs an even head size, not ${headSize}`);
   return {
     vocabularySize: read("vocabularySize", WIDEST_MATRIX),
-    hiddenSize,
+    hiddenSize: read("hiddenSize", WIDEST_MATRIX),
     layerCount: read("layerCount", MOST_LAYERS),
     queryHeads,
     cacheHeads,
-    headSize,
     mlpSize: read("mlpSize", WIDEST_MATRIX),
     contextLength: read("contextLength", LONGEST_CONTEXT),
   };
 }
 
-/** `fallbacks` are the family's defaults in transformers. */
-export function sizesFromConfig(settings: Settings, fallbacks: Partial<Sizes>): Sizes {
-  const classes = settings.checked<unknown[]>("architectures", "a list", Array.isArray, []);
-  if (classes.length > 0 && !classes.some((name) => String(name).endsWith("ForCausalLM"))) {
+export function architecturesOf(settings: Settings): string[] {
+  return settings.checked<unknown[]>("architectures", "a list", Array.isArray, []).map(String);
+}
+
+export function decoderFromConfig(family: string, settings: Settings, defaults: DecoderDefaults): Decoder {
+  const classes = architecturesOf(settings);
+  if (classes.length > 0 && !classes.some((name) => name.includes("ForCausalLM"))) {
     throw settings.error(`unsupported architecture ${quoted(classes[0])}: only causal language models can be served`);
   }
-  return readSizes(settings, CONFIG_KEYS, fallbacks);
+  const { activation = "silu", tiedEmbeddings = false } = defaults;
+  const { key, names } = ACTIVATIONS[activation];
+  if (!names.includes(settings.text(key, names[0]))) {
+    throw settings.error(`${key} ${quoted(settings.get(key))} is not supported: a ${family} model uses ${names[0]}`);
+  }
+  const { mlpSize, ...sizes } = readSizes(settings, CONFIG_KEYS, defaults);
+  return {
+    family,
+    ...sizes,
+    ...PLAIN_STREAM,
+    activation,
+    mlp: { kind: "dense", size: mlpSize, bias: settings.flag("mlp_bias", false) },
+    normEpsilon: settings.positive("rms_norm_eps", 1e-6),
+    tiedEmbeddings: settings.flag("tie_word_embeddings", tiedEmbeddings),
+  };
 }
 
 /** GGUF states tying and biases only by which tensors it holds. */
-export function decoderFromGguf({ settings, shapeOf }: GgufModel): Omit<ModelConfig, "family" | "rope"> {
-  const has = (name: string) => shapeOf(name) !== undefined;
+export function decoderFromGguf(family: string, { settings, shapeOf }: GgufModel): Decoder {
+  const { mlpSize, ...sizes } = readSizes(settings, GGUF_KEYS, { vocabularySize: shapeOf("token_embd.weight")?.[0] });
   return {
-    ...readSizes(settings, GGUF_KEYS, { vocabularySize: shapeOf("token_embd.weight")?.[0] }),
+    family,
+    ...sizes,
+    ...PLAIN_STREAM,
+    activation: "silu",
+    mlp: { kind: "dense", size: mlpSize, bias: shapeOf("blk.0.ffn_up.bias") !== undefined },
     normEpsilon: settings.positive("attention.layer_norm_rms_epsilon"),
-    tiedEmbeddings: !has("output.weight"),
-    attentionBias: has("blk.0.attn_q.bias"),
-    attentionOutputBias: has("blk.0.attn_output.bias"),
-    mlpBias: has("blk.0.ffn_up.bias"),
+    tiedEmbeddings: shapeOf("output.weight") === undefined,
   };
+}
+
+export function withLayers(
+  { layerCount, mlp, ...model }: Decoder,
+  attentionAt: (layer: number) => AttentionConfig,
+  mlpAt: (layer: number) => LayerConfig["mlp"] = () => mlp,
+): ModelConfig {
+  const layers = Array.from({ length: layerCount }, (_, layer) => ({
+    attention: attentionAt(layer),
+    mlp: mlpAt(layer),
+  }));
+  return { ...model, layers };
 }

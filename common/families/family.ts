@@ -10,13 +10,17 @@ export interface GgufModel {
   takeVector(name: string, length: number): number[] | undefined;
 }
 
+export interface GgufFamily {
+  architecture: string;
+  /** GGUF module names to Hugging Face ones, with N for the layer. */
+  modules: ReadonlyMap<string, string>;
+  read(model: GgufModel): ModelConfig;
+}
+
 /** How one architecture's files describe it. */
 export interface Family {
   /** `model_type` in config.json. */
   modelType: string;
-  ggufArchitecture: string;
-  /** GGUF module names to Hugging Face ones, with N for the layer. */
-  ggufModules: ReadonlyMap<string, string>;
   fromConfig(settings: Settings): ModelConfig;
-  fromGguf(model: GgufModel): ModelConfig;
+  gguf?: GgufFamily;
 }

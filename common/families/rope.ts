@@ -1,5 +1,6 @@
 // Each step rounds to float32 as transformers does: at long range an angle's error is the position times this rounding.
 import { quoted, type Settings } from "../checkpoint/settings.ts";
+import type { RopeConfig } from "../model/config.ts";
 import type { GgufModel } from "./family.ts";
 
 const { fround } = Math;
@@ -43,7 +44,7 @@ function unsupportedScaling(settings: Settings, kind: string): Error {
 }
 
 /** Reads `rope_theta` with `rope_scaling`, or the `rope_parameters` that replace both in transformers 5. */
-export function frequenciesFromConfig(settings: Settings, headSize: number): number[] {
+export function ropeFromConfig(settings: Settings, headSize: number): RopeConfig {
   const parameters = settings.section(settings.has("rope_scaling") ? "rope_scaling" : "rope_parameters");
   const kind = parameters.text("rope_type", parameters.text("type", "default"));
   const scaling = SCALINGS.get(kind);
@@ -51,11 +52,15 @@ export function frequenciesFromConfig(settings: Settings, headSize: number): num
   const rotated = parameters.positive("partial_rotary_factor", settings.positive("partial_rotary_factor", 1));
   if (rotated !== 1) throw settings.error(`partial_rotary_factor ${rotated} is not supported`);
   const base = parameters.positive("rope_theta", settings.positive("rope_theta", DEFAULT_BASE));
-  return baseFrequencies(base, headSize).map(scaling(parameters));
+  return { frequencies: [baseFrequencies(base, headSize).map(scaling(parameters))], pairing: "halves", amplitude: 1 };
 }
 
 /** GGUF holds Llama 3's scaling as a tensor with a divisor for each pair. */
-export function frequenciesFromGguf({ settings, takeVector }: GgufModel, headSize: number): number[] {
+export function ropeFromGguf(
+  { settings, takeVector }: GgufModel,
+  headSize: number,
+  pairing: RopeConfig["pairing"],
+): RopeConfig {
   const kind = settings.text("rope.scaling.type", "linear");
   if (kind !== "none" && kind !== "linear") throw unsupportedScaling(settings, kind);
   const rotated = settings.positive("rope.dimension_count", headSize);
@@ -66,7 +71,8 @@ export function frequenciesFromGguf({ settings, takeVector }: GgufModel, headSiz
   const factor = kind === "linear" && factorKey ? settings.positive(factorKey) : 1;
   const divisors = takeVector("rope_freqs.weight", headSize / 2);
   if (divisors?.some((divisor) => !(divisor > 0))) throw settings.error("rope_freqs.weight must be all positive");
-  return baseFrequencies(settings.positive("rope.freq_base", DEFAULT_BASE), headSize)
+  const frequencies = baseFrequencies(settings.positive("rope.freq_base", DEFAULT_BASE), headSize)
     .map((frequency, pair) => fround(frequency / (divisors?.[pair] ?? 1)))
     .map(linearScaling(factor));
+  return { frequencies: [frequencies], pairing, amplitude: 1 };
 }

@@ -34,14 +34,16 @@ const configAlone = (changes: object, name = "config.json") =>
 test.each(["", "/config.json", `/${SECOND_SHARD}`])("a sharded folder opens as tiny-llama%s", async (member) => {
   const { path, config, tensors } = await openCheckpoint(fixturePath(`tiny-llama${member}`));
   expect(path).toBe(fixturePath("tiny-llama"));
-  expect(config).toMatchObject({ queryHeads: 6, cacheHeads: 3, headSize: 32, rope: { pairing: "halves" } });
+  expect(config).toMatchObject({ queryHeads: 6, cacheHeads: 3 });
+  expect(config.layers[1].attention).toMatchObject({ headSize: 32, rope: { pairing: "halves" } });
   const files = Object.fromEntries([...tensors].map(([name, { file }]) => [name, file.slice(path.length + 1)]));
   expect(files).toEqual(fixtureJson("tiny-llama/model.safetensors.index.json").weight_map);
 });
 
 test("biases and tying come from the config", async () => {
   const { config, tensors } = await openCheckpoint(fixturePath("tiny-llama-biased"));
-  expect(config).toMatchObject({ attentionBias: true, attentionOutputBias: true, mlpBias: true, tiedEmbeddings: true });
+  expect(config.tiedEmbeddings).toBe(true);
+  expect(config.layers[0]).toMatchObject({ attention: { bias: true, outputBias: true }, mlp: { bias: true } });
   expect(tensors.get("model.layers.0.mlp.up_proj.bias")).toMatchObject({ type: "F16", shape: [75] });
 });
 
@@ -63,9 +65,10 @@ test("saved RoPE buffers are not weights", async () => {
 test.each<{ name: string; config: object; frequencies: number[] }>(fixtureJson("rope-cases.json"))(
   "RoPE frequencies are within float32 rounding of transformers': $name",
   async ({ config, frequencies }) => {
-    const { rope } = (await openDescription(configAlone({ rope_parameters: undefined, ...config }))).config;
-    expect(rope.frequencies).toEqual(rope.frequencies.map(Math.fround));
-    expect(rope.frequencies.map((value, pair) => value / frequencies[pair])).toEqual(
+    const { layers } = (await openDescription(configAlone({ rope_parameters: undefined, ...config }))).config;
+    const { rope } = layers[0].attention;
+    expect(rope.frequencies[0]).toEqual(rope.frequencies[0].map(Math.fround));
+    expect(rope.frequencies[0].map((value, pair) => value / frequencies[pair])).toEqual(
       frequencies.map(() => expect.closeTo(1, 6)),
     );
   },

@@ -6,6 +6,7 @@ import { readGgufHeader, readNumbers, readStrings } from "../../../common/checkp
 import { openCheckpoint, openDescription } from "../../../common/checkpoint/open.ts";
 import { tensorBytes } from "../../../common/checkpoint/placement.ts";
 import { UserError } from "../../../common/errors.ts";
+import type { ModelConfig } from "../../../common/model/config.ts";
 import {
   fixturePath,
   type GgufMetadata,
@@ -38,6 +39,7 @@ const TENSORS: Tensors = Object.fromEntries([
 const modelBytes = (metadata: GgufMetadata = {}, tensors: Tensors = {}) =>
   ggufBytes({ ...METADATA, ...metadata }, { ...TENSORS, ...tensors });
 const open = (contents: string | Buffer) => openCheckpoint(scratchFile("model.gguf", contents));
+const frequenciesOf = ({ layers }: ModelConfig) => layers[0].attention.rope.frequencies[0];
 
 function overwritten(at: number, bytes: Uint8Array): Buffer {
   const file = modelBytes();
@@ -50,8 +52,9 @@ describe("files from the gguf package", () => {
     const path = fixturePath(`tiny-llama-gguf/${type}.gguf`);
     const { config, tensors, format } = await openCheckpoint(path);
     expect(format).toBe("gguf");
-    expect(config).toMatchObject({ vocabularySize: 323, hiddenSize: 64, layerCount: 2, mlpSize: 96 });
-    expect(config).toMatchObject({ queryHeads: 6, cacheHeads: 3, headSize: 32, rope: { pairing: "interleaved" } });
+    expect(config).toMatchObject({ vocabularySize: 323, hiddenSize: 64, queryHeads: 6, cacheHeads: 3 });
+    const layer = { attention: { headSize: 32, rope: { pairing: "interleaved" } }, mlp: { size: 96 } };
+    expect(config.layers).toMatchObject([layer, layer]);
     expect(config.tiedEmbeddings).toBe(type === "F32" || type === "Q4_1");
     expect(tensors.get("model.layers.1.self_attn.o_proj.weight")).toMatchObject({ type, shape: [64, 192] });
     const described = await openDescription(path);
@@ -70,19 +73,21 @@ describe("files from the gguf package", () => {
   });
 
   test("biases and rope_freqs give the config of the original folder", async () => {
-    const { rope, normEpsilon, ...sizes } = (await openCheckpoint(fixturePath("tiny-llama-biased"))).config;
+    const { layers, normEpsilon, ...sizes } = (await openCheckpoint(fixturePath("tiny-llama-biased"))).config;
     const { config } = await openCheckpoint(fixturePath("tiny-llama-gguf/F16-biased.gguf"));
     expect(config).toMatchObject({ ...sizes, normEpsilon: Math.fround(normEpsilon) });
-    expect(config.rope.frequencies.map((value, pair) => value / rope.frequencies[pair])).toEqual(
-      rope.frequencies.map(() => expect.closeTo(1, 6)),
+    const { rope, ...attention } = layers[0].attention;
+    expect(config.layers[0]).toMatchObject({ attention, mlp: layers[0].mlp });
+    expect(frequenciesOf(config).map((value, pair) => value / rope.frequencies[0][pair])).toEqual(
+      rope.frequencies[0].map(() => expect.closeTo(1, 6)),
     );
   });
 });
 
 test("version 2, with optional keys left out", async () => {
   const { config } = await open(overwritten(4, Buffer.of(2)));
-  expect(config).toMatchObject({ vocabularySize: 5, cacheHeads: 2, headSize: 4, tiedEmbeddings: true });
-  expect(config.rope.frequencies).toEqual([1, Math.fround(0.01)]);
+  expect(config).toMatchObject({ vocabularySize: 5, cacheHeads: 2, tiedEmbeddings: true });
+  expect(frequenciesOf(config)).toEqual([1, Math.fround(0.01)]);
 });
 
 test.each([
@@ -91,7 +96,7 @@ test.each([
   [{ "llama.rope.scaling.type": "none", "llama.rope.scaling.factor": 4 }, 1],
   [{ "llama.rope.scaling.factor": 0 }, 1],
 ])("RoPE scaling %j", async (metadata, first) => {
-  expect((await open(modelBytes(metadata))).config.rope.frequencies[0]).toBe(first);
+  expect(frequenciesOf((await open(modelBytes(metadata))).config)[0]).toBe(first);
 });
 
 test("a split model opens from any part or its folder, and a lost part is named", async () => {
@@ -133,7 +138,7 @@ test.each<[RegExp, string | Buffer]>([
   [/truncated.*"blk.0.ffn_down.weight" ends at byte/, modelBytes().subarray(0, -1)],
   [/"output_norm.weight" ends at byte/, norm({ offset: 2 ** 63 })],
   [/not a multiple of 32/, norm({ offset: 3 })],
-  [/unsupported type Q4_K/, norm({ typeId: 12 })],
+  [/unsupported type Q3_K/, norm({ typeId: 11 })],
   [/unsupported type number 999/, norm({ typeId: 999 })],
   [/rows of 8 values, but Q8_0 stores blocks of 32/, norm({ typeId: 8 })],
   [/"model.norm.weight" has shape \[9\], but .* \[8\]/, norm({ shape: [9] })],
