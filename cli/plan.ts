@@ -1,6 +1,5 @@
 import { Command } from "commander";
-import type { Description } from "../common/checkpoint/open.ts";
-import { storedBytes } from "../common/checkpoint/tensor.ts";
+import type { Description } from "../common/checkpoint/description.ts";
 import { kvBytesPerToken } from "../common/model/cache-layout.ts";
 import { indicesOf, planShards } from "../common/model/shard-plan.ts";
 import { listSlices } from "../common/model/slices.ts";
@@ -16,12 +15,12 @@ interface RankPlan {
   kv_bytes_per_token_per_layer: number;
 }
 
-function planRanks({ config, typeOf }: Description, flags: ShardingFlags): RankPlan[] {
+function planRanks({ config, bytesPerValue }: Description, flags: ShardingFlags): RankPlan[] {
   return planShards(config, flags.tensorParallelSize).map((shard) => ({
     query_heads: indicesOf(shard.queryHeads),
     cache_heads: indicesOf(shard.cacheHeads),
     weight_bytes: listSlices(modelSlices(config, shard)).reduce(
-      (bytes, { name, rows, columns }) => bytes + Math.ceil(storedBytes(typeOf(name), rows.count * columns.count)),
+      (bytes, { name, rows, columns }) => bytes + Math.ceil(bytesPerValue(name) * rows.count * columns.count),
       0,
     ),
     kv_bytes_per_token_per_layer:

@@ -17,16 +17,16 @@ const HEAD = "lm_head.weight";
 /** Older checkpoints saved these buffers, which follow from the config. */
 const DERIVED = /\.rotary_emb\.(inv_freq|cos_cached|sin_cached)$/;
 
-export async function readConfigFile(path: string): Promise<{ config: ModelConfig; settings: Settings }> {
-  const settings = new Settings(path, await readModelJson(path));
-  const family = familyOfConfig(settings);
-  if (settings.has("quantization_config")) {
-    const method = settings.section("quantization_config").text("quant_method", "unnamed");
-    throw settings.error(
-      `quantization_config (${quoted(method)}) is not supported. Use the unquantised checkpoint or a GGUF file`,
-    );
-  }
-  return { config: family.fromConfig(settings), settings };
+export async function readConfigFile(path: string): Promise<Settings> {
+  return new Settings(path, await readModelJson(path));
+}
+
+export function refuseQuantization(settings: Settings): void {
+  if (!settings.has("quantization_config")) return;
+  const method = settings.section("quantization_config").text("quant_method", "unnamed");
+  throw settings.error(
+    `quantization_config (${quoted(method)}) is not supported. Use the unquantised checkpoint or a GGUF file`,
+  );
 }
 
 /** The files that should hold the folder's weights, whether or not they are there. */
@@ -61,8 +61,7 @@ function settleTying(config: ModelConfig, tensors: Map<string, StoredTensor>): M
   return config;
 }
 
-export async function readFolderCheckpoint(folder: string): Promise<Checkpoint> {
-  const { config } = await readConfigFile(join(folder, "config.json"));
+async function readStoredTensors(folder: string): Promise<Map<string, StoredTensor>> {
   const files = await weightFiles(folder);
   if (files.length === 0) throw noWeights(folder);
   const tensors = new Map<string, StoredTensor>();
@@ -71,6 +70,19 @@ export async function readFolderCheckpoint(folder: string): Promise<Checkpoint> 
     for (const [name, tensor] of readSafetensorsHeader(file)) {
       if (!DERIVED.test(name)) addTensor(tensors, name, tensor);
     }
+  }
+  return tensors;
+}
+
+export async function readFolderCheckpoint(folder: string): Promise<Checkpoint> {
+  const settings = await readConfigFile(join(folder, "config.json"));
+  const family = familyOfConfig(settings);
+  refuseQuantization(settings);
+  const stored = await readStoredTensors(folder);
+  const config = family.fromConfig(settings, (name) => stored.get(name)?.shape);
+  const tensors = new Map<string, StoredTensor>();
+  for (const named of stored) {
+    for (const weight of family.unpack?.(named, config, settings) ?? [named]) addTensor(tensors, ...weight);
   }
   return { path: folder, format: "safetensors", config: settleTying(config, tensors), tensors };
 }

@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { UserError } from "../errors.ts";
-import type { GgufModel } from "../families/family.ts";
+import type { GgufModel, NamedTensor } from "../families/family.ts";
 import { familyOfGguf } from "../families/registry.ts";
 import type { Checkpoint } from "./checkpoint.ts";
 import { FileCursor } from "./file-cursor.ts";
@@ -84,6 +84,9 @@ export function readGgufCheckpoint(path: string): Checkpoint {
   };
   const config = family.read(model);
   const tensors = new Map<string, StoredTensor>();
-  for (const [name, tensor] of stored) addTensor(tensors, huggingFaceName(name, family.modules), tensor);
+  for (const [name, tensor] of stored) {
+    const named: NamedTensor = [huggingFaceName(name, family.modules), tensor];
+    for (const weight of family.unpack?.(named, config, model.settings) ?? [named]) addTensor(tensors, ...weight);
+  }
   return { path: firstPart, format: "gguf", config, tensors };
 }

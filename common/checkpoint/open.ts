@@ -1,26 +1,12 @@
 import { existsSync, readdirSync, statSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
 import { UserError } from "../errors.ts";
-import type { ModelConfig } from "../model/config.ts";
 import { unreadable } from "../text-file.ts";
 import { checkWeights } from "./check-weights.ts";
 import type { Checkpoint } from "./checkpoint.ts";
+import { type Description, describeCheckpoint, describeConfig, isFp8 } from "./description.ts";
 import { readConfigFile, readFolderCheckpoint, weightFiles } from "./folder-checkpoint.ts";
 import { partPath, readGgufCheckpoint } from "./gguf-checkpoint.ts";
-import { quoted, type Settings } from "./settings.ts";
-import type { TensorType } from "./tensor.ts";
-
-/** A model's sizes, which need no weights. */
-export interface Description {
-  config: ModelConfig;
-  typeOf(weightName: string): TensorType;
-}
-
-const DTYPES = new Map<string, TensorType>([
-  ["float32", "F32"],
-  ["float16", "F16"],
-  ["bfloat16", "BF16"],
-]);
 
 /** Naming one of these files means its folder. */
 const FOLDER_MEMBER = /^(config\.json|model(-\d+-of-\d+)?\.safetensors(\.index\.json)?)$/;
@@ -58,34 +44,14 @@ export async function openCheckpoint(given: string): Promise<Checkpoint> {
   return checkpoint;
 }
 
-function declaredType(settings: Settings): TensorType {
-  const dtype = settings.text("dtype", settings.text("torch_dtype", "float32"));
-  const type = DTYPES.get(dtype);
-  if (!type) throw settings.error(`dtype ${quoted(dtype)} is not one of ${[...DTYPES.keys()].join(", ")}`);
-  return type;
-}
-
-async function describeConfig(path: string): Promise<Description> {
-  const { config, settings } = await readConfigFile(path);
-  const type = declaredType(settings);
-  return { config, typeOf: () => type };
-}
-
-/** Describes a checkpoint, or a config file whose weights are not all there. */
+/** Describes a checkpoint, or a config file whose weights are not all there or cannot be served. */
 export async function openDescription(given: string): Promise<Description> {
   const { kind, path } = locate(given);
-  if (kind === "file" && path.endsWith(".json")) return describeConfig(path);
+  if (kind === "file" && path.endsWith(".json")) return describeConfig(await readConfigFile(path));
   if (kind === "folder") {
     const files = await weightFiles(path);
-    if (files.length === 0 || !files.every(existsSync)) return describeConfig(join(path, "config.json"));
+    const settings = await readConfigFile(join(path, "config.json"));
+    if (files.length === 0 || !files.every(existsSync) || isFp8(settings)) return describeConfig(settings);
   }
-  const { config, tensors } = await openCheckpoint(given);
-  return {
-    config,
-    typeOf(weightName) {
-      const tensor = tensors.get(weightName);
-      if (!tensor) throw new Error(`${path} has no weight named ${weightName}`);
-      return tensor.type;
-    },
-  };
+  return describeCheckpoint(await openCheckpoint(given));
 }

@@ -38,6 +38,11 @@ export class Settings {
     return this.get(key) !== undefined;
   }
 
+  /** For the few keys where null turns something off that is on by default. */
+  isNull(key: string): boolean {
+    return Object.hasOwn(this.values, key) && this.values[key] === null;
+  }
+
   integer(key: string, minimum: number, maximum: number, fallback?: number): number {
     const fits = (value: unknown) => Number.isInteger(value) && Number(value) >= minimum && Number(value) <= maximum;
     return this.checked(key, `a whole number from ${minimum} to ${maximum}`, fits, fallback);
@@ -47,6 +52,11 @@ export class Settings {
     const fits = (value: unknown) =>
       typeof value === "number" && Math.fround(value) > 0 && Number.isFinite(Math.fround(value));
     return this.checked(key, "a positive number", fits, fallback);
+  }
+
+  /** Zero counts as absent. */
+  positiveIfSet(key: string): number | undefined {
+    return this.has(key) && this.get(key) !== 0 ? this.positive(key) : undefined;
   }
 
   flag(key: string, fallback: boolean): boolean {
@@ -64,6 +74,11 @@ export class Settings {
   /** A nested object, empty if absent. */
   section(key: string): Settings {
     return new Settings(this.file, this.checked(key, "an object", isRecord, {}), `${this.prefix}${key}.`);
+  }
+
+  withFallbacks(fallbacks: Record<string, unknown>): Settings {
+    const missing = Object.entries(fallbacks).filter(([key]) => !this.has(key));
+    return new Settings(this.file, { ...this.values, ...Object.fromEntries(missing) }, this.prefix);
   }
 
   /** The flat keys that start with `name.`, as GGUF groups them. */

@@ -1,7 +1,12 @@
 // The keys and tensor names that decoders share outside attention. A family adds what is its own.
 import { quoted, type Settings } from "../checkpoint/settings.ts";
+import { UserError } from "../errors.ts";
+import { kvBytesPerToken } from "../model/cache-layout.ts";
 import type { AttentionConfig, DenseMlp, LayerConfig, ModelConfig } from "../model/config.ts";
+import { planShards } from "../model/shard-plan.ts";
 import type { GgufModel } from "./family.ts";
+import { scalingFromConfig, scalingFromGguf } from "./rope.ts";
+import { stretchedContext } from "./yarn.ts";
 
 /** A model whose layers are yet to be described. */
 export interface Decoder extends Omit<ModelConfig, "layers"> {
@@ -89,13 +94,18 @@ function readSizes(settings: Settings, keys: typeof CONFIG_KEYS, fallbacks: Part
   };
 }
 
-export function architecturesOf(settings: Settings): string[] {
-  return settings.checked<unknown[]>("architectures", "a list", Array.isArray, []).map(String);
+function refuseSoftCapping(settings: Settings): void {
+  const key = ["attn_logit_softcapping", "final_logit_softcapping"].find((name) => settings.get(name));
+  if (key) throw settings.error(`${key} ${quoted(settings.get(key))} is not supported`);
+}
+
+function withYarnContext(contextLength: number, scaling: Settings): number {
+  return Math.min(Math.max(contextLength, stretchedContext(scaling)), LONGEST_CONTEXT);
 }
 
 export function decoderFromConfig(family: string, settings: Settings, defaults: DecoderDefaults): Decoder {
-  const classes = architecturesOf(settings);
-  if (classes.length > 0 && !classes.some((name) => name.includes("ForCausalLM"))) {
+  const classes = settings.checked<unknown[]>("architectures", "a list", Array.isArray, []);
+  if (classes.length > 0 && !classes.some((name) => String(name).endsWith("ForCausalLM"))) {
     throw settings.error(`unsupported architecture ${quoted(classes[0])}: only causal language models can be served`);
   }
   const { activation = "silu", tiedEmbeddings = false } = defaults;
@@ -103,11 +113,13 @@ export function decoderFromConfig(family: string, settings: Settings, defaults: 
   if (!names.includes(settings.text(key, names[0]))) {
     throw settings.error(`${key} ${quoted(settings.get(key))} is not supported: a ${family} model uses ${names[0]}`);
   }
+  refuseSoftCapping(settings);
   const { mlpSize, ...sizes } = readSizes(settings, CONFIG_KEYS, defaults);
   return {
     family,
     ...sizes,
     ...PLAIN_STREAM,
+    contextLength: withYarnContext(sizes.contextLength, scalingFromConfig(settings)),
     activation,
     mlp: { kind: "dense", size: mlpSize, bias: settings.flag("mlp_bias", false) },
     normEpsilon: settings.positive("rms_norm_eps", 1e-6),
@@ -117,16 +129,29 @@ export function decoderFromConfig(family: string, settings: Settings, defaults: 
 
 /** GGUF states tying and biases only by which tensors it holds. */
 export function decoderFromGguf(family: string, { settings, shapeOf }: GgufModel): Decoder {
+  if (!settings.flag("attention.causal", true)) {
+    throw settings.error("attention.causal is false: only causal language models can be served");
+  }
+  refuseSoftCapping(settings);
   const { mlpSize, ...sizes } = readSizes(settings, GGUF_KEYS, { vocabularySize: shapeOf("token_embd.weight")?.[0] });
   return {
     family,
     ...sizes,
     ...PLAIN_STREAM,
+    contextLength: withYarnContext(sizes.contextLength, scalingFromGguf(settings)),
     activation: "silu",
     mlp: { kind: "dense", size: mlpSize, bias: shapeOf("blk.0.ffn_up.bias") !== undefined },
     normEpsilon: settings.positive("attention.layer_norm_rms_epsilon"),
     tiedEmbeddings: shapeOf("output.weight") === undefined,
   };
+}
+
+/** Windowed and full layers trade blocks of one pool. */
+function checkEqualLayers(config: ModelConfig): void {
+  if (!config.layers.some(({ attention }) => attention.window)) return;
+  if (new Set(kvBytesPerToken(config, planShards(config, 1)[0], false)).size > 1) {
+    throw new UserError(`a ${config.family} model with sliding windows must cache the same bytes in every layer`);
+  }
 }
 
 export function withLayers(
@@ -138,5 +163,7 @@ export function withLayers(
     attention: attentionAt(layer),
     mlp: mlpAt(layer),
   }));
-  return { ...model, layers };
+  const config = { ...model, layers };
+  checkEqualLayers(config);
+  return config;
 }

@@ -5,6 +5,11 @@ import { type Decoder, WIDEST_HEAD } from "./decoder.ts";
 import type { GgufModel } from "./family.ts";
 import { ropeFromConfig, ropeFromGguf } from "./rope.ts";
 
+export const HEAD_NORM_MODULES: ReadonlyMap<string, string> = new Map([
+  ["blk.N.attn_q_norm", "model.layers.N.self_attn.q_norm"],
+  ["blk.N.attn_k_norm", "model.layers.N.self_attn.k_norm"],
+]);
+
 /** The width of something that RoPE rotates. */
 export function evenSize(settings: Settings, key: string, fallback?: number): number {
   const size = settings.integer(key, 1, WIDEST_HEAD, fallback);

@@ -1,6 +1,7 @@
 import { DECODER_MODULES, decoderFromConfig, decoderFromGguf, withLayers } from "./decoder.ts";
 import type { Family } from "./family.ts";
 import { groupedFromConfig, groupedFromGguf } from "./grouped.ts";
+import { windowOf } from "./windows.ts";
 
 export const llama: Family = {
   modelType: "llama",
@@ -21,7 +22,9 @@ export const llama: Family = {
       const decoder = decoderFromGguf("llama", model);
       // Conversion to GGUF reorders the query and key rows so that each rotated pair is adjacent.
       const attention = groupedFromGguf(model, decoder, "interleaved");
-      return withLayers(decoder, () => attention);
+      // Mistral's files use this architecture too.
+      const window = windowOf(model.settings, "attention.sliding_window", decoder);
+      return withLayers(decoder, () => ({ ...attention, window }));
     },
   },
 };

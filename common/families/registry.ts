@@ -1,19 +1,38 @@
 import { quoted, type Settings } from "../checkpoint/settings.ts";
+import { deepseekV2, deepseekV3 } from "./deepseek.ts";
 import type { Family, GgufFamily } from "./family.ts";
+import { gemma3, gemma3Multimodal } from "./gemma3.ts";
+import { glaGta } from "./gla-gta.ts";
 import { headshard } from "./headshard.ts";
 import { llama } from "./llama.ts";
+import { mistral } from "./mistral.ts";
+import { qwen2, qwen3 } from "./qwen.ts";
 
-const FAMILIES: Family[] = [llama, headshard];
+/** The first that fits is taken. */
+const FAMILIES: Family[] = [
+  glaGta,
+  llama,
+  mistral,
+  qwen2,
+  qwen3,
+  gemma3,
+  gemma3Multimodal,
+  deepseekV2,
+  deepseekV3,
+  headshard,
+];
 
 function find<T>(settings: Settings, key: string, candidates: T[], nameOf: (candidate: T) => string): T {
   const name = settings.text(key);
   const found = candidates.find((candidate) => nameOf(candidate) === name);
   if (found) return found;
-  throw settings.error(`unsupported architecture ${quoted(name)}. Supported: ${candidates.map(nameOf).join(", ")}`);
+  const supported = [...new Set(candidates.map(nameOf))].join(", ");
+  throw settings.error(`unsupported architecture ${quoted(name)}. Supported: ${supported}`);
 }
 
 export function familyOfConfig(settings: Settings): Family {
-  return find(settings, "model_type", FAMILIES, (family) => family.modelType);
+  const candidates = FAMILIES.filter((family) => family.recognizes?.(settings) ?? true);
+  return find(settings, "model_type", candidates, (family) => family.modelType);
 }
 
 export function familyOfGguf(metadata: Settings): GgufFamily {

@@ -76,20 +76,20 @@ test.each<{ name: string; config: object; frequencies: number[] }>(fixtureJson("
 
 describe("a description", () => {
   test.each([
-    [{}, "BF16"],
-    [{ dtype: undefined, torch_dtype: "float16" }, "F16"],
-    [{ dtype: undefined }, "F32"],
-  ])("takes its type from a lone config with %j", async (changes, type) => {
+    [{}, 2],
+    [{ dtype: undefined, torch_dtype: "float16" }, 2],
+    [{ dtype: undefined }, 4],
+  ])("takes its type from a lone config with %j", async (changes, bytes) => {
     for (const path of [configAlone(changes, "70b.json"), join(configAlone(changes), "..")]) {
-      expect((await openDescription(path)).typeOf(NORM)).toBe(type);
+      expect((await openDescription(path)).bytesPerValue(NORM)).toBe(bytes);
     }
   });
 
   test("prefers the stored types, while all the weights are there", async () => {
     const folder = patchJson(copyOfFixture("tiny-llama"), "config.json", { dtype: "float32" });
-    expect((await openDescription(folder)).typeOf(NORM)).toBe("BF16");
+    expect((await openDescription(folder)).bytesPerValue(NORM)).toBe(2);
     rmSync(join(folder, SECOND_SHARD));
-    expect((await openDescription(folder)).typeOf(NORM)).toBe("F32");
+    expect((await openDescription(folder)).bytesPerValue(NORM)).toBe(4);
   });
 });
 

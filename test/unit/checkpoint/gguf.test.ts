@@ -48,7 +48,8 @@ function overwritten(at: number, bytes: Uint8Array): Buffer {
 }
 
 describe("files from the gguf package", () => {
-  test.each(["F32", "F16", "BF16", "Q8_0", "Q4_0", "Q4_1", "Q5_0", "Q5_1"])("%s", async (type) => {
+  const BITS = { F32: 32, F16: 16, BF16: 16, Q8_0: 8.5, Q4_0: 4.5, Q4_1: 5, Q5_0: 5.5, Q5_1: 6 };
+  test.each(Object.entries(BITS))("%s", async (type, bits) => {
     const path = fixturePath(`tiny-llama-gguf/${type}.gguf`);
     const { config, tensors, format } = await openCheckpoint(path);
     expect(format).toBe("gguf");
@@ -58,8 +59,8 @@ describe("files from the gguf package", () => {
     expect(config.tiedEmbeddings).toBe(type === "F32" || type === "Q4_1");
     expect(tensors.get("model.layers.1.self_attn.o_proj.weight")).toMatchObject({ type, shape: [64, 192] });
     const described = await openDescription(path);
-    expect(described.typeOf("model.layers.0.mlp.up_proj.weight")).toBe(type);
-    expect(described.typeOf("model.norm.weight")).toBe("F32");
+    expect(described.bytesPerValue("model.layers.0.mlp.up_proj.weight")).toBe(bits / 8);
+    expect(described.bytesPerValue("model.norm.weight")).toBe(4);
   });
 
   test("a tensor's bytes equal those of the same model in safetensors", async () => {
@@ -147,7 +148,10 @@ test.each<[RegExp, string | Buffer]>([
   [/llama.block_count must be .* not 4000000000/, modelBytes({ "llama.block_count": 4e9 })],
   [/llama.context_length is missing/, modelBytes({ "llama.context_length": undefined })],
   [/head_count_kv must be .*a list of 2/, modelBytes({ "llama.attention.head_count_kv": [1, 2] })],
-  [/RoPE scaling "yarn"/, modelBytes({ "llama.rope.scaling.type": "yarn" })],
+  [/RoPE scaling "longrope"/, modelBytes({ "llama.rope.scaling.type": "longrope" })],
+  [/yarn_attn_factor is not supported/, modelBytes({ "llama.rope.scaling.yarn_attn_factor": 0.5 })],
+  [/attention.causal is false/, modelBytes({ "llama.attention.causal": false })],
+  [/final_logit_softcapping 30 is not/, modelBytes({ "llama.final_logit_softcapping": 30 })],
   [/RoPE on 2 of a head's 4 channels/, modelBytes({ "llama.rope.dimension_count": 2 })],
   [/rope_freqs.weight must be all positive/, modelBytes({}, { "rope_freqs.weight": { shape: [2], values: [1, 0] } })],
   [/rope_freqs.weight must be F32 \[2\]/, modelBytes({}, { "rope_freqs.weight": { shape: [3] } })],
