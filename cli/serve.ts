@@ -1,6 +1,8 @@
 import { Command, Option } from "commander";
+import type { SpeculativeConfig } from "../coordinator/engine/engine.ts";
 import type { RunningServer } from "../coordinator/server.ts";
 import { addModelFlags, addShardingFlags, fetchModel, type ModelFlags, type ShardingFlags } from "./flags/model.ts";
+import { speculativeConfig } from "./flags/speculative-config.ts";
 import { integer, notBlank, size } from "./flags/values.ts";
 
 /** The launcher's way to build the worker and the addon, if they are missing or stale. */
@@ -20,6 +22,7 @@ export interface ServeFlags extends ModelFlags, ShardingFlags {
   blockSize: number;
   kvCacheMemoryBytes?: number;
   enablePrefixCaching: boolean;
+  speculativeConfig?: SpeculativeConfig;
   logLevel: string;
   json?: boolean;
 }
@@ -48,6 +51,11 @@ export function addServeFlags(
     .option("--kv-cache-memory-bytes <bytes>", "KV pool of each rank", size(Number.MAX_SAFE_INTEGER))
     .option("--enable-prefix-caching", "reuse the KV of prompts that begin alike", true)
     .option("--no-enable-prefix-caching", "compute every prompt afresh")
+    .option(
+      "--speculative-config <json>",
+      'guess tokens from earlier text, as in {"method": "ngram", "num_speculative_tokens": 4}',
+      speculativeConfig,
+    )
     .addOption(new Option("--log-level <level>", "logs go to stderr").choices(LOG_LEVELS).default(defaults.logLevel))
     .option("--json", "print the addresses as one line of JSON");
 }

@@ -60,7 +60,8 @@ async function applyConfig(command: Command, serve: Command, path: string): Prom
       throw new UserError(`${path} sets ${key}, which ${command.name()} does not support`);
     }
     if (!option || value === null) continue;
-    const texts = [value].flat();
+    const isJson = option.flags.endsWith("<json>") && typeof value === "object";
+    const texts = isJson ? [JSON.stringify(value)] : [value].flat();
     if (!texts.every((text) => typeof text === "string"))
       throw new UserError(`${key} in ${path} must be a plain value`);
     if (texts.length > 0) offer(command, option, texts, "config", `${key} in ${path}`);

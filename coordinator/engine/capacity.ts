@@ -2,8 +2,9 @@ import { totalmem } from "node:os";
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
 import { storedBytes } from "../../common/checkpoint/tensor.ts";
 import { UserError } from "../../common/errors.ts";
-import { kvBytesPerToken, pagesPerBlock } from "../../common/model/cache-layout.ts";
+import { cacheGroups, kvBytesPerToken, pagesPerBlock } from "../../common/model/cache-layout.ts";
 import type { Shard } from "../../common/model/shard-plan.ts";
+import { BlockGeometry } from "../scheduler/block-geometry.ts";
 import type { Engine, EngineOptions } from "./engine.ts";
 
 export interface Capacity extends Pick<Engine, "maxModelLen" | "lengthLimitedBy"> {
@@ -31,7 +32,20 @@ function defaultPoolCap({ tensors }: Checkpoint, rankCount: number, memoryBytes:
   return Math.min(DEFAULT_POOL_CAP_BYTES, (left * DEFAULT_POOL_SHARE) / rankCount);
 }
 
-/** Every rank holds the same number of blocks, so the one with the most cache heads sets it. */
+const total = (values: number[]) => values.reduce((sum, value) => sum + value);
+
+/** The longest sequence whose peak fits the pool, given a length that does not. */
+function longestFit(geometry: BlockGeometry, poolBlocks: number, tooLong: number): number {
+  let [fits, fails] = [0, tooLong];
+  while (fails - fits > 1) {
+    const length = Math.floor((fits + fails) / 2);
+    if (geometry.peakCost(0, length) <= poolBlocks * geometry.fullCost) fits = length;
+    else fails = length;
+  }
+  return fits;
+}
+
+/** Every rank holds the same number of blocks, so the one with the most bytes per token sets it. */
 export function planCapacity(
   checkpoint: Checkpoint,
   shards: Shard[],
@@ -40,16 +54,20 @@ export function planCapacity(
 ): Capacity {
   const { config } = checkpoint;
   const { kvCacheMemoryBytes } = options;
-  const blockSize = options.blockSize * options.decodeContextParallelSize;
   const wantedLength = options.maxModelLen ?? config.contextLength;
   if (wantedLength > config.contextLength) {
     throw new UserError(
       `--max-model-len ${wantedLength} is above the model's context of ${config.contextLength} tokens`,
     );
   }
-  const fullest = shards.reduce((most, shard) => (shard.cacheHeads.count > most.cacheHeads.count ? shard : most));
-  const blockBytes = kvBytesPerToken(config, fullest, options.exact).reduce((a, b) => a + b) * blockSize;
-  const blocksPerSequence = Math.ceil(wantedLength / blockSize);
+  const groups = cacheGroups(config);
+  const geometry = new BlockGeometry({ ...options, groups });
+  const layerBytes = shards.map((shard) => kvBytesPerToken(config, shard, options.exact));
+  if (groups.length > 1 && layerBytes.some((bytes) => new Set(bytes).size > 1)) {
+    throw new UserError("layers with different windows share one KV pool, so all must keep the same bytes per token");
+  }
+  const blockBytes = Math.max(...layerBytes.map(total)) * geometry.blockTokens;
+  const blocksPerSequence = Math.ceil(geometry.peakCost(0, wantedLength) / geometry.fullCost);
   const poolBytes =
     kvCacheMemoryBytes ??
     Math.min(
@@ -62,15 +80,15 @@ export function planCapacity(
     throw new UserError(
       kvCacheMemoryBytes === undefined
         ? `the model leaves no room for a KV cache in ${Math.round(memoryBytes / 2 ** 20)} MiB of memory; use a smaller model or set --kv-cache-memory-bytes`
-        : `--kv-cache-memory-bytes ${kvCacheMemoryBytes} is less than one block of ${blockSize} tokens, which takes ${blockBytes} bytes`,
+        : `--kv-cache-memory-bytes ${kvCacheMemoryBytes} is less than one block of ${geometry.blockTokens} tokens, which takes ${blockBytes} bytes`,
     );
   }
-  const maxBlocks = Math.floor(MAX_PAGES / pagesPerBlock(config, fullest).reduce((a, b) => a + b));
+  const maxBlocks = Math.floor(MAX_PAGES / Math.max(...shards.map((shard) => total(pagesPerBlock(config, shard)))));
   if (poolBlocks > maxBlocks) {
     throw new UserError(`--kv-cache-memory-bytes must be at most ${maxBlocks * blockBytes} for this model`);
   }
-  const poolTokens = poolBlocks * blockSize;
-  if (wantedLength <= poolTokens) return { poolBlocks, maxModelLen: wantedLength, lengthLimitedBy: "context" };
+  if (blocksPerSequence <= poolBlocks) return { poolBlocks, maxModelLen: wantedLength, lengthLimitedBy: "context" };
+  const poolTokens = longestFit(geometry, poolBlocks, wantedLength);
   if (options.maxModelLen !== undefined) {
     throw new UserError(
       `--max-model-len ${wantedLength} is above the ${poolTokens} tokens that the KV pool holds; lower it or set --kv-cache-memory-bytes to at least ${blocksPerSequence * blockBytes}`,

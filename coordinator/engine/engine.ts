@@ -68,6 +68,9 @@ export interface ReplicaStatus {
   running: number;
   waiting: number;
   preemptions: number;
+  /** Guesses that speculative decoding has verified, and those of them that were right. */
+  draftedTokens: number;
+  acceptedTokens: number;
   ranks: RankStatus[];
 }
 
@@ -89,6 +92,15 @@ export interface Engine {
   close(): Promise<void>;
 }
 
+/** Speculative decoding with drafts looked up in the sequence's own tokens. */
+export interface SpeculativeConfig {
+  /** The most drafts in one step of a sequence. */
+  numSpeculativeTokens: number;
+  /** The shortest and the longest ending that is looked up. */
+  promptLookupMin: number;
+  promptLookupMax: number;
+}
+
 export interface EngineOptions {
   tensorParallelSize: number;
   /** Ranks that share each cache head by holding different tokens. */
@@ -104,4 +116,5 @@ export interface EngineOptions {
   /** Per rank. */
   kvCacheMemoryBytes?: number;
   enablePrefixCaching: boolean;
+  speculativeConfig?: SpeculativeConfig;
 }

@@ -1,3 +1,6 @@
+import { pagesPerBlock } from "../../common/model/cache-layout.ts";
+import type { ModelConfig } from "../../common/model/config.ts";
+import type { Shard } from "../../common/model/shard-plan.ts";
 import type { PoolUsage } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import type { BlockUsage } from "../scheduler/block-ledger.ts";
 
@@ -7,9 +10,14 @@ const describe = (free: number, held: number, cached: number): string => `${free
 export class PoolAudit {
   /** For each rank, the ledger's counts by the step whose result must match them. */
   private readonly expected: Map<number, BlockUsage>[];
+  /** For each rank, the pages in a block of every layer. */
+  private readonly pages: number[];
+  private readonly layers: number;
 
-  constructor(private readonly pagesPerBlock: readonly number[]) {
-    this.expected = pagesPerBlock.map(() => new Map());
+  constructor(config: ModelConfig, shards: readonly Shard[]) {
+    this.expected = shards.map(() => new Map());
+    this.pages = shards.map((shard) => pagesPerBlock(config, shard).reduce((sum, pages) => sum + pages));
+    this.layers = config.layers.length;
   }
 
   expectIdleAfter(step: number, usage: BlockUsage): void {
@@ -20,8 +28,8 @@ export class PoolAudit {
     const blocks = this.expected[rank].get(step);
     if (!blocks) return;
     this.expected[rank].delete(step);
-    const pages = this.pagesPerBlock[rank];
-    const wanted = describe(blocks.free * pages, 0, blocks.cached * pages);
+    const pages = (cost: number) => (cost * this.pages[rank]) / this.layers;
+    const wanted = describe(pages(blocks.free), 0, pages(blocks.cached));
     const reported = pool ? describe(pool.freePages, pool.heldPages, pool.cachedPages) : "not reported";
     if (reported !== wanted) throw new Error(`its idle pages are ${reported}, but should be ${wanted}`);
   }

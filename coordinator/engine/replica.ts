@@ -12,7 +12,7 @@ import {
   type TokenUpdate,
   UnavailableError,
 } from "./engine.ts";
-import { PoolAudit } from "./pool-audit.ts";
+import type { PoolAudit } from "./pool-audit.ts";
 import { UpdateStream } from "./update-stream.ts";
 
 const SHUTTING_DOWN = "the server is shutting down";
@@ -36,7 +36,6 @@ export class Replica {
   private state: ReplicaStatus["state"] = "starting";
   private reason?: string;
   private group?: RankGroup;
-  private readonly audit: PoolAudit;
   private readonly streams = new Map<Sequence, UpdateStream>();
   private readonly stateListeners: (() => void)[] = [];
   private readonly undelivered: SequenceEvent[] = [];
@@ -46,11 +45,9 @@ export class Replica {
   constructor(
     private readonly scheduler: Scheduler,
     private readonly shards: Shard[],
-    pagesPerBlock: number[],
+    private readonly audit: PoolAudit,
     private readonly logger: Logger,
-  ) {
-    this.audit = new PoolAudit(pagesPerBlock);
-  }
+  ) {}
 
   /** Resolves when every rank is ready. If one fails, rejects once they are all gone. */
   async start(assignment: Assignment): Promise<void> {
@@ -91,6 +88,8 @@ export class Replica {
       running: serving ? this.scheduler.runningCount : 0,
       waiting: serving ? this.scheduler.waitingCount : 0,
       preemptions: this.scheduler.preemptions,
+      draftedTokens: this.scheduler.draftedTokens,
+      acceptedTokens: this.scheduler.acceptedTokens,
       ranks: this.group?.reports().map((report, rank) => rankStatus(this.shards[rank], report)) ?? [],
     };
   }

@@ -1,18 +1,20 @@
 import type { Logger } from "pino";
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
 import { availableCores } from "../../common/cores.ts";
-import { cacheGroups, pagesPerBlock } from "../../common/model/cache-layout.ts";
+import { cacheGroups } from "../../common/model/cache-layout.ts";
 import { planShards } from "../../common/model/shard-plan.ts";
 import { Scheduler } from "../scheduler/scheduler.ts";
 import { planCapacity, usableMemoryBytes } from "./capacity.ts";
 import type { Engine, EngineOptions } from "./engine.ts";
+import { PoolAudit } from "./pool-audit.ts";
 import { Replica } from "./replica.ts";
 
 const COLLECTIVE_TIMEOUT_MS = 60_000;
 
 /** Starts local workers and resolves when they can serve. They get their assignment through this event loop. */
 export async function startEngine(checkpoint: Checkpoint, options: EngineOptions, logger: Logger): Promise<Engine> {
-  const shards = planShards(checkpoint.config, options.tensorParallelSize, options.decodeContextParallelSize);
+  const { config } = checkpoint;
+  const shards = planShards(config, options.tensorParallelSize, options.decodeContextParallelSize);
   const memoryBytes = usableMemoryBytes();
   const { poolBlocks, maxModelLen, lengthLimitedBy } = planCapacity(checkpoint, shards, options, memoryBytes);
   if (lengthLimitedBy === "pool") {
@@ -22,11 +24,8 @@ export async function startEngine(checkpoint: Checkpoint, options: EngineOptions
     logger.warn("--kv-cache-memory-bytes over all ranks exceeds the memory; a worker may be killed as its pool fills");
   }
 
-  const blockSize = options.blockSize * options.decodeContextParallelSize;
-  const enablePrefixCaching = options.enablePrefixCaching && cacheGroups(checkpoint.config).length === 1;
-  const pages = shards.map((shard) => pagesPerBlock(checkpoint.config, shard).reduce((a, b) => a + b));
-  const scheduler = new Scheduler({ ...options, blockSize, enablePrefixCaching, poolBlocks });
-  const replica = new Replica(scheduler, shards, pages, logger);
+  const scheduler = new Scheduler({ ...options, groups: cacheGroups(config), poolBlocks });
+  const replica = new Replica(scheduler, shards, new PoolAudit(config, shards), logger);
   await replica.start({
     modelPath: checkpoint.path,
     rankCount: shards.length,

@@ -63,6 +63,8 @@ export function toReplica(replica: ReplicaStatus): api.Replica {
     running: replica.running,
     waiting: replica.waiting,
     preemptions: String(replica.preemptions),
+    draftedTokens: String(replica.draftedTokens),
+    acceptedTokens: String(replica.acceptedTokens),
     ranks: replica.ranks.map(toRank),
   };
 }

@@ -37,6 +37,8 @@ function toReplica(replica: ReplicaStatus): object {
     running: replica.running,
     waiting: replica.waiting,
     preemptions: replica.preemptions,
+    drafted_tokens: replica.draftedTokens,
+    accepted_tokens: replica.acceptedTokens,
     ranks: replica.ranks.map(toRank),
   };
 }

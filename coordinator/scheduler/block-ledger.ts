@@ -1,38 +1,43 @@
 import type { StepPlan } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import type { BlockGeometry } from "./block-geometry.ts";
 import type { BlockHashes } from "./block-hashes.ts";
 import { EvictionQueue } from "./eviction-queue.ts";
 import { IdPool } from "./id-pool.ts";
+import { type Prefix, PrefixIndex, type SharedBlock } from "./prefix-index.ts";
 
-/** A full block that the workers keep under an id. */
-export interface SharedBlock {
-  readonly id: number;
-  readonly hash: string;
-  /** Open sequences that have it. */
-  holders: number;
+/** What a sequence holds in one cache group: the blocks from `first` to the table's end. */
+interface Holding {
+  first: number;
+  /** By index. An offered block that is missing is a private copy: another sequence's was there first. */
+  readonly shared: Map<number, SharedBlock>;
 }
 
 /** The blocks of one open sequence. Only the ledger changes it. */
 export interface BlockTable {
   readonly sequenceId: number;
   readonly hashes: BlockHashes;
-  size: number;
-  /** One entry for each block offered to the cache: undefined where another sequence's copy was there first. */
-  readonly shared: (SharedBlock | undefined)[];
+  readonly holdings: readonly Holding[];
+  /** The index after its last block. */
+  end: number;
+  /** Blocks before this index have been offered to the cache. */
+  offered: number;
 }
 
+/** In the geometry's units of cost. */
 export interface BlockUsage {
   free: number;
   held: number;
   cached: number;
 }
 
-export type LedgerChanges = Pick<StepPlan, "cacheBlocks" | "closeSequences" | "evictBlocks">;
+export type LedgerChanges = Pick<StepPlan, "cacheBlocks" | "releaseBlocks" | "closeSequences" | "evictBlocks">;
 
-const noChanges = (): LedgerChanges => ({ cacheBlocks: [], closeSequences: [], evictBlocks: [] });
+const noChanges = (): LedgerChanges => ({ cacheBlocks: [], releaseBlocks: [], closeSequences: [], evictBlocks: [] });
 
-/** Mirrors the workers' pools in blocks, and collects the changes that they must be told of. */
+/** Mirrors the workers' pools, and collects the changes that they must be told of. */
 export class BlockLedger {
-  private readonly byHash = new Map<string, SharedBlock>();
+  readonly index: PrefixIndex;
+  readonly capacity: number;
   private readonly unheld = new EvictionQueue<SharedBlock>();
   private readonly blockIds = new IdPool();
   private readonly sequenceIds = new IdPool();
@@ -40,77 +45,93 @@ export class BlockLedger {
   private free: number;
   private held = 0;
 
-  constructor(poolBlocks: number) {
-    this.free = poolBlocks;
+  constructor(
+    private readonly geometry: BlockGeometry,
+    poolBlocks: number,
+  ) {
+    this.index = new PrefixIndex(geometry);
+    this.capacity = poolBlocks * geometry.fullCost;
+    this.free = this.capacity;
   }
 
   get usage(): BlockUsage {
-    return { free: this.free, held: this.held, cached: this.unheld.size };
+    return { free: this.free, held: this.held, cached: this.available - this.free };
   }
 
-  /** Blocks that are free or can be evicted. */
+  /** What is free or can be evicted. */
   get available(): number {
-    return this.free + this.unheld.size;
+    return this.capacity - this.held;
   }
 
-  has(hash: string): boolean {
-    return this.byHash.has(hash);
+  costOf({ holdings, end }: BlockTable): number {
+    return holdings.reduce((sum, { first }, group) => sum + (end - first) * this.geometry.costs[group], 0);
   }
 
-  findPrefix(hashes: BlockHashes, maxBlocks: number): SharedBlock[] {
-    const prefix: SharedBlock[] = [];
-    while (prefix.length < maxBlocks) {
-      const block = this.byHash.get(hashes.at(prefix.length));
-      if (!block) break;
-      prefix.push(block);
-    }
-    return prefix;
+  /** The most positions that the table could cover if it took all that is available. */
+  reach(table: BlockTable): number {
+    return (table.end + Math.floor(this.available / this.geometry.fullCost)) * this.geometry.blockTokens;
   }
 
-  open(hashes: BlockHashes, prefix: readonly SharedBlock[]): BlockTable {
-    for (const block of prefix) {
+  open(hashes: BlockHashes, prefix: Prefix): BlockTable {
+    for (const block of prefix.blocks.flat()) {
       if (block.holders++ > 0) continue;
       this.unheld.remove(block);
-      this.held++;
+      this.held += this.geometry.costs[block.group];
     }
-    return { sequenceId: this.sequenceIds.take(), hashes, size: prefix.length, shared: [...prefix] };
+    const holdings = prefix.blocks.map((blocks) => ({
+      first: prefix.length - blocks.length,
+      shared: new Map(blocks.map((block) => [block.index, block])),
+    }));
+    return { sequenceId: this.sequenceIds.take(), hashes, holdings, end: prefix.length, offered: prefix.length };
   }
 
-  /** Evicts only as much as it must. The blocks must be available. */
-  grow(table: BlockTable, size: number): void {
-    for (; table.size < size; table.size++) {
-      if (this.free === 0) this.forget(this.unheld.takeOldest());
-      this.free--;
-      this.held++;
+  /** Makes the table cover `length` positions, which must be within reach. Evicts only as much as it must. */
+  resize(table: BlockTable, length: number): void {
+    const end = this.geometry.blocksFor(length);
+    const cost = (end - table.end) * this.geometry.fullCost;
+    while (this.free < cost) this.forget(this.unheld.takeOldest());
+    this.free -= cost;
+    this.held += cost;
+    table.end = end;
+  }
+
+  /** Offers the full blocks of the first `length` positions to the prefix cache. The workers must have filled them. */
+  share(table: BlockTable, length: number): void {
+    for (; table.offered < this.geometry.fullBlocksIn(length); table.offered++) {
+      for (const group of table.holdings.keys()) this.shareIfNew(table, group, table.offered);
     }
   }
 
-  /** Offers the table's first blocks to the prefix cache. The workers must have filled them already. */
-  share(table: BlockTable, fullBlocks: number): void {
-    while (table.shared.length < fullBlocks) table.shared.push(this.shareIfNew(table, table.shared.length));
+  /** Lets go of the blocks that no token from `position` on will read. */
+  slideWindows(table: BlockTable, position: number): void {
+    for (const [group, holding] of table.holdings.entries()) {
+      const beforeIndex = this.geometry.firstBlock(group, position);
+      if (beforeIndex <= holding.first) continue;
+      for (; holding.first < beforeIndex; holding.first++) this.letGo(table, group, holding.first);
+      this.changes.releaseBlocks.push({ sequenceId: table.sequenceId, group, beforeIndex });
+    }
   }
 
   /** Releases from the last block to the first, so that a tail is evicted before the head it depends on. */
   close(table: BlockTable): void {
-    for (let index = table.shared.length - 1; index >= 0; index--) {
-      table.shared[index] ??= this.shareIfNew(table, index);
-      const own = table.shared[index];
-      if (own && --own.holders === 0) this.held--;
-      // A private copy's later blocks are reached through the shared one, which must outlast them.
-      const block = own ?? this.byHash.get(table.hashes.at(index));
-      if (block?.holders === 0) this.unheld.touch(block);
+    const earliest = Math.min(...table.holdings.map(({ first }) => first));
+    for (let index = table.end - 1; index >= earliest; index--) {
+      for (const [group, { first }] of table.holdings.entries()) if (index >= first) this.letGo(table, group, index);
     }
-    this.releasePrivateBlocks(table);
+    this.changes.closeSequences.push(table.sequenceId);
   }
 
   /** Closes a sequence whose KV cannot be trusted: the cache keeps only what another sequence holds. */
   discard(table: BlockTable): void {
-    for (const block of table.shared) {
-      if (!block || --block.holders > 0) continue;
-      this.held--;
-      this.forget(block);
+    const { offered, hashes } = table;
+    table.offered = 0;
+    this.close(table);
+    for (let index = 0; index < offered; index++) {
+      for (const group of table.holdings.keys()) {
+        const block = this.index.get(group, hashes.at(index));
+        if (block?.holders === 0) this.forget(block);
+      }
     }
-    this.releasePrivateBlocks(table);
   }
 
   takeChanges(): LedgerChanges {
@@ -122,25 +143,36 @@ export class BlockLedger {
     return changes;
   }
 
-  private shareIfNew(table: BlockTable, index: number): SharedBlock | undefined {
+  /** Returns the cache's block for that place, whoever computed it. */
+  private shareIfNew(table: BlockTable, group: number, index: number): SharedBlock {
     const hash = table.hashes.at(index);
-    if (this.byHash.has(hash)) return undefined;
-    const block = { id: this.blockIds.take(), hash, holders: 1 };
-    this.byHash.set(hash, block);
-    this.changes.cacheBlocks.push({ blockId: block.id, sequenceId: table.sequenceId, index, group: 0 });
+    const earlier = this.index.get(group, hash);
+    if (earlier) return earlier;
+    const block = { id: this.blockIds.take(), group, index, hash, holders: 1 };
+    this.index.add(block);
+    table.holdings[group].shared.set(index, block);
+    this.changes.cacheBlocks.push({ blockId: block.id, sequenceId: table.sequenceId, index, group });
     return block;
   }
 
-  private forget(block: SharedBlock): void {
-    this.byHash.delete(block.hash);
-    this.changes.evictBlocks.push(block.id);
-    this.free++;
+  private letGo(table: BlockTable, group: number, index: number): void {
+    const { shared } = table.holdings[group];
+    const cost = this.geometry.costs[group];
+    // A private copy takes the place of an evicted original, or else keeps the original as fresh as its later blocks.
+    const block = shared.get(index) ?? (index < table.offered ? this.shareIfNew(table, group, index) : undefined);
+    if (block && shared.delete(index)) {
+      if (--block.holders === 0) this.held -= cost;
+    } else {
+      this.held -= cost;
+      this.free += cost;
+    }
+    if (block?.holders === 0) this.unheld.touch(block);
   }
 
-  private releasePrivateBlocks(table: BlockTable): void {
-    const count = table.size - table.shared.filter(Boolean).length;
-    this.held -= count;
-    this.free += count;
-    this.changes.closeSequences.push(table.sequenceId);
+  private forget(block: SharedBlock): void {
+    this.unheld.remove(block);
+    this.index.remove(block);
+    this.changes.evictBlocks.push(block.id);
+    this.free += this.geometry.costs[block.group];
   }
 }

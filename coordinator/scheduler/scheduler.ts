@@ -1,14 +1,14 @@
 import type { Chunk, ChunkResult, SequenceToOpen, StepPlan } from "../../proto/generated/headshard/worker/v1/worker.ts";
-import type { TokenRequest, TokenUpdate } from "../engine/engine.ts";
+import type { SpeculativeConfig, TokenRequest, TokenUpdate } from "../engine/engine.ts";
+import { BlockGeometry, type GeometryOptions } from "./block-geometry.ts";
 import { BlockLedger, type BlockTable, type BlockUsage } from "./block-ledger.ts";
 import { Sequence } from "./sequence.ts";
 
-export interface SchedulerLimits {
+export interface SchedulerLimits extends GeometryOptions {
   maxNumSeqs: number;
-  maxNumBatchedTokens: number;
-  blockSize: number;
   poolBlocks: number;
   enablePrefixCaching: boolean;
+  speculativeConfig?: SpeculativeConfig;
 }
 
 export type SequenceEvent = { sequence: Sequence; update: TokenUpdate } | { sequence: Sequence; error: Error };
@@ -20,23 +20,30 @@ interface Running {
   cancelled: boolean;
 }
 
+/** A step of up to this many rows mostly waits for the weights. Past it every row costs, and a wrong draft is a loss. */
+const CHEAP_ROWS = 8;
+
 /**
  * Decides every step, first come first served, with no I/O and no clock. `plan` and `complete` alternate; `add` and
  * `cancel` may come at any time.
  */
 export class Scheduler {
   preemptions = 0;
+  draftedTokens = 0;
+  acceptedTokens = 0;
+  private readonly geometry: BlockGeometry;
   private readonly ledger: BlockLedger;
   /** Both in order of arrival; all running sequences are older than all waiting ones. */
   private running: Running[] = [];
   private readonly waiting: Sequence[] = [];
   /** One for each running sequence, in order. */
   private inFlight?: Chunk[];
-  /** Saves walking the prefix of a sequence that did not fit, until a close or its next block changes the answer. */
-  private refused?: { sequence: Sequence; missingHash?: string };
+  /** Saves walking the prefix of a sequence that did not fit, until a close, more room or its next block may help. */
+  private refused?: { sequence: Sequence; needed: number; missingHash?: string };
 
   constructor(private readonly limits: SchedulerLimits) {
-    this.ledger = new BlockLedger(limits.poolBlocks);
+    this.geometry = new BlockGeometry(limits);
+    this.ledger = new BlockLedger(this.geometry, limits.poolBlocks);
   }
 
   get runningCount(): number {
@@ -52,8 +59,8 @@ export class Scheduler {
   }
 
   add(request: TokenRequest): Sequence {
-    const sequence = new Sequence(request, this.limits.blockSize);
-    if (request.prompt.length === 0 || this.blocksFor(sequence.finalLength) > this.limits.poolBlocks) {
+    const sequence = new Sequence(request, this.geometry.blockTokens, this.limits.speculativeConfig);
+    if (request.prompt.length === 0 || this.geometry.peakCost(0, sequence.finalLength) > this.ledger.capacity) {
       throw new RangeError("a request must have a prompt and fit the KV pool");
     }
     this.waiting.push(sequence);
@@ -88,19 +95,19 @@ export class Scheduler {
       }
       const { sequence, table } = this.running[chunks.length];
       const length = Math.min(budget, sequence.knownLength - sequence.computed);
-      const size = this.blocksFor(sequence.computed + length);
-      if (size - table.size > this.ledger.available) {
+      if (sequence.computed + length > this.ledger.reach(table)) {
         this.preemptYoungest();
         continue;
       }
-      this.ledger.grow(table, size);
+      this.ledger.resize(table, sequence.computed + length);
       chunks.push(sequence.nextChunk(table.sequenceId, length));
       budget -= length;
     }
+    this.addDrafts(chunks, budget);
     const changes = this.ledger.takeChanges();
     if (chunks.length === 0 && changes.closeSequences.length === 0) return undefined;
     this.inFlight = chunks;
-    return { ...changes, releaseBlocks: [], openSequences, chunks };
+    return { ...changes, openSequences, chunks };
   }
 
   complete(results: readonly ChunkResult[]): SequenceEvent[] {
@@ -114,14 +121,22 @@ export class Scheduler {
     const continuing: Running[] = [];
     for (const [place, entry] of this.running.entries()) {
       const { sequence, table, cancelled } = entry;
-      if (results[place].notFinite) {
+      const [chunk, result] = [chunks[place], results[place]];
+      if (result.notFinite && chunk.draftCount === 0) {
         this.ledger.discard(table);
         this.refused = undefined;
         if (!cancelled) events.push({ sequence, error: new Error("the model's logits are not finite for this input") });
         continue;
       }
-      const update = sequence.advance(chunks[place], results[place]);
-      if (this.limits.enablePrefixCaching) this.ledger.share(table, this.fullBlocksIn(sequence.computed));
+      // The fault may lie in a wrong draft, so the token is computed again without any.
+      if (result.notFinite) sequence.stopDrafting();
+      const update = result.notFinite ? undefined : sequence.advance(chunk, result);
+      this.draftedTokens += chunk.draftCount;
+      if (update && chunk.draftCount > 0) this.acceptedTokens += update.tokens.length - 1;
+      // The ranks drop rejected drafts before the next step takes any page.
+      this.ledger.resize(table, sequence.computed);
+      if (this.limits.enablePrefixCaching) this.ledger.share(table, sequence.computed);
+      this.ledger.slideWindows(table, sequence.computed);
       if (update && !cancelled) events.push({ sequence, update });
       if (update?.finish || cancelled) this.close(entry);
       else continuing.push(entry);
@@ -130,33 +145,70 @@ export class Scheduler {
     return events;
   }
 
+  /** Drafts come last, and share out only the budget and the blocks that the step has left over. */
+  private addDrafts(chunks: Chunk[], budget: number): void {
+    const { speculativeConfig, maxNumBatchedTokens } = this.limits;
+    if (!speculativeConfig) return;
+    const mostRows = Math.max(CHEAP_ROWS, 1 + speculativeConfig.numSpeculativeTokens);
+    const rows = maxNumBatchedTokens - budget;
+    let spareRows = rows < CHEAP_ROWS ? Math.min(budget, mostRows - rows) : 0;
+    for (let place = 0; place < chunks.length && spareRows > 0; place++) {
+      const chunk = chunks[place];
+      if (!chunk.sample || chunk.tokens.length > 1) continue;
+      const { sequence, table } = this.running[place];
+      const share = Math.ceil(spareRows / (chunks.length - place));
+      const drafts = sequence.draft(Math.min(share, this.ledger.reach(table) - sequence.knownLength));
+      this.ledger.resize(table, sequence.knownLength + drafts.length);
+      chunk.tokens.push(...drafts);
+      chunk.draftCount = drafts.length;
+      spareRows -= drafts.length;
+    }
+  }
+
   private admitNext(): SequenceToOpen | undefined {
+    const { geometry, ledger } = this;
     const sequence = this.waiting.at(0);
-    if (!sequence || this.running.length >= this.limits.maxNumSeqs || this.isStillRefused(sequence)) return undefined;
-    const reusable = this.limits.enablePrefixCaching ? this.fullBlocksIn(sequence.reusableLength) : 0;
-    const prefix = this.ledger.findPrefix(sequence.hashes, reusable);
-    const needed = this.claimOf(sequence) - prefix.filter((block) => block.holders > 0).length;
-    const promised = this.running.reduce((sum, entry) => sum + this.claimOf(entry.sequence) - entry.table.size, 0);
-    if (needed + promised > this.ledger.available) {
+    if (!sequence || this.running.length >= this.limits.maxNumSeqs) return undefined;
+    const room = this.unpromised();
+    if (this.isStillRefused(sequence, room)) return undefined;
+    const reusable = this.limits.enablePrefixCaching ? geometry.fullBlocksIn(sequence.reusableLength) : 0;
+    const prefix = ledger.index.longestPrefix(sequence.hashes, reusable);
+    const cachedLength = prefix.length * geometry.blockTokens;
+    // A block that others hold is had for nothing, unless a window passes it and needs another in its place.
+    const saved = prefix.blocks
+      .flat()
+      .filter(({ holders, group, index }) => holders > 0 && index >= geometry.firstBlock(group, sequence.knownLength))
+      .reduce((sum, { group }) => sum + geometry.costs[group], 0);
+    const needed = this.claimOf(sequence, cachedLength) - saved;
+    if (needed > room) {
       const missingHash = prefix.length < reusable ? sequence.hashes.at(prefix.length) : undefined;
-      this.refused = { sequence, missingHash };
+      this.refused = { sequence, needed, missingHash };
       return undefined;
     }
     this.waiting.shift();
-    const table = this.ledger.open(sequence.hashes, prefix);
+    const table = ledger.open(sequence.hashes, prefix);
     this.running.push({ sequence, table, cancelled: false });
-    const blockIds = prefix.map((block) => block.id);
-    return sequence.open(table.sequenceId, blockIds, prefix.length * this.limits.blockSize);
+    const blockIds = prefix.blocks.map((blocks) => blocks.map((block) => block.id));
+    return sequence.open(table.sequenceId, blockIds, cachedLength);
   }
 
-  private isStillRefused(sequence: Sequence): boolean {
-    if (this.refused?.sequence !== sequence) return false;
-    return this.refused.missingHash === undefined || !this.ledger.has(this.refused.missingHash);
+  private isStillRefused(sequence: Sequence, room: number): boolean {
+    if (this.refused?.sequence !== sequence || this.refused.needed <= room) return false;
+    return this.refused.missingHash === undefined || !this.ledger.index.hasInEveryGroup(this.refused.missingHash);
   }
 
-  /** All known tokens and a block to grow into, so that an admission is not undone by the next few steps. */
-  private claimOf(sequence: Sequence): number {
-    return Math.min(this.blocksFor(sequence.knownLength) + 1, this.blocksFor(sequence.finalLength));
+  /** What is available beyond the claims of the running sequences. */
+  private unpromised(): number {
+    return this.running.reduce(
+      (room, { sequence, table }) => room - this.claimOf(sequence, sequence.computed) + this.ledger.costOf(table),
+      this.ledger.available,
+    );
+  }
+
+  /** The peak over all known tokens and a block to grow into, so that the next few steps do not undo an admission. */
+  private claimOf({ knownLength, finalLength }: Sequence, computed: number): number {
+    const end = Math.min(knownLength + this.geometry.blockTokens, finalLength);
+    return this.geometry.peakCost(computed, end, knownLength - computed);
   }
 
   /** The oldest sequence is never preempted, since it fits the pool alone. */
@@ -170,13 +222,5 @@ export class Scheduler {
   private close({ table }: Running): void {
     this.ledger.close(table);
     this.refused = undefined;
-  }
-
-  private blocksFor(tokens: number): number {
-    return Math.ceil(tokens / this.limits.blockSize);
-  }
-
-  private fullBlocksIn(tokens: number): number {
-    return Math.floor(tokens / this.limits.blockSize);
   }
 }

@@ -1,5 +1,19 @@
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
+import type { LayerConfig } from "../../common/model/config.ts";
 import type { EngineOptions } from "../../coordinator/engine/engine.ts";
+
+const DEMO_LAYER: LayerConfig = {
+  attention: {
+    kind: "grouped",
+    headSize: 64,
+    scale: 1 / 8,
+    rope: { frequencies: [[]], pairing: "halves", amplitude: 1 },
+    bias: false,
+    outputBias: false,
+    headNorms: false,
+  },
+  mlp: { kind: "dense", size: 1536, bias: false },
+};
 
 /** The demo model's shape, with one tensor standing for 100 MB of weights and no file behind it. */
 export const shapeOnlyCheckpoint: Checkpoint = {
@@ -9,23 +23,28 @@ export const shapeOnlyCheckpoint: Checkpoint = {
     family: "llama",
     vocabularySize: 49152,
     hiddenSize: 576,
-    layerCount: 30,
     queryHeads: 9,
     cacheHeads: 3,
-    headSize: 64,
-    mlpSize: 1536,
-    normEpsilon: 1e-5,
+    layers: Array(30).fill(DEMO_LAYER),
     contextLength: 8192,
-    rope: { frequencies: [], pairing: "halves" },
+    activation: "silu",
+    normEpsilon: 1e-5,
+    normOffset: 0,
+    outputNorms: false,
+    embeddingScale: 1,
     tiedEmbeddings: true,
-    attentionBias: false,
-    attentionOutputBias: false,
-    mlpBias: false,
   },
   tensors: new Map([["weights", { type: "F16", shape: [5000, 10_000], file: "shape-only.gguf", offset: 0 }]]),
 };
 
 export function engineOptions(overrides: Partial<EngineOptions> = {}): EngineOptions {
   const limits = { maxNumSeqs: 16, maxNumBatchedTokens: 64, blockSize: 16 };
-  return { tensorParallelSize: 1, exact: false, enablePrefixCaching: true, ...limits, ...overrides };
+  return {
+    tensorParallelSize: 1,
+    decodeContextParallelSize: 1,
+    exact: false,
+    enablePrefixCaching: true,
+    ...limits,
+    ...overrides,
+  };
 }

@@ -3,10 +3,18 @@ import type { TokenUpdate } from "../../coordinator/engine/engine.ts";
 import { Scheduler, type SchedulerLimits } from "../../coordinator/scheduler/scheduler.ts";
 import type { Sequence } from "../../coordinator/scheduler/sequence.ts";
 import type { ChunkResult, StepPlan } from "../../proto/generated/headshard/worker/v1/worker.ts";
-import { joinUpdates } from "./token-requests.ts";
+import { joinUpdates, tokenRequest } from "./token-requests.ts";
 import { type Answer, WorkerModel } from "./worker-model.ts";
 
-const ROOMY = { maxNumSeqs: 8, maxNumBatchedTokens: 64, blockSize: 4, poolBlocks: 64, enablePrefixCaching: true };
+const ROOMY: SchedulerLimits = {
+  maxNumSeqs: 8,
+  maxNumBatchedTokens: 64,
+  blockSize: 4,
+  decodeContextParallelSize: 1,
+  groups: [{ layers: [0] }],
+  poolBlocks: 64,
+  enablePrefixCaching: true,
+};
 const MAX_STEPS = 5000;
 
 /** A scheduler wired to the model of a worker. After every plan their counts of blocks must agree. */
@@ -20,9 +28,13 @@ export class SchedulerRig {
 
   constructor(overrides: Partial<SchedulerLimits> = {}) {
     const limits = { ...ROOMY, ...overrides };
-    const { maxNumBatchedTokens: maxBatchedTokens, maxNumSeqs: maxSequences } = limits;
+    const {
+      maxNumBatchedTokens: maxBatchedTokens,
+      maxNumSeqs: maxSequences,
+      decodeContextParallelSize: tokenSplit,
+    } = limits;
     this.scheduler = new Scheduler(limits);
-    this.worker = new WorkerModel({ ...limits, maxBatchedTokens, maxSequences });
+    this.worker = new WorkerModel({ ...limits, maxBatchedTokens, maxSequences, tokenSplit }, limits.groups);
   }
 
   /** Sends a plan, or completes the one in flight. False when there is nothing to do. */
@@ -60,6 +72,13 @@ export class SchedulerRig {
   answerOf(sequence: Sequence): Answer {
     const answer = joinUpdates(this.updatesOf(sequence));
     return this.failed.has(sequence) ? { ...answer, finish: "error" } : answer;
+  }
+
+  /** Runs a prompt to its end, and returns how many of its tokens came from the cache. */
+  cachedTokensOf(prompt: number[]): number {
+    const sequence = this.scheduler.add(tokenRequest(prompt, 1));
+    this.drain();
+    return this.updatesOf(sequence)[0].cachedTokens;
   }
 
   /** The tokens of each chunk of each plan so far. */

@@ -20,10 +20,9 @@ export function scriptedModel(script: Script): ServedModel & { engine: ScriptedE
     family: "llama",
     vocabularySize: toyVocabularySize,
     contextLength: 128,
-    layerCount: 3,
+    layers: Array(3).fill({ attention: { kind: "grouped", headSize: 8 } }),
     queryHeads: 2,
     cacheHeads: 1,
-    headSize: 8,
   } as ModelConfig;
   return { name: "toys/toy", config, engine, text: toyTextModel() };
 }

@@ -70,7 +70,8 @@ export class ScriptedEngine implements Engine {
       pages: { free: 5, held: 2, cached: 1 },
     };
     const { state, reason } = this;
-    return [{ state, reason, running: this.open.size, waiting: 3, preemptions: 7, ranks: [rank] }];
+    const counts = { waiting: 3, preemptions: 7, draftedTokens: 9, acceptedTokens: 5 };
+    return [{ state, reason, running: this.open.size, ...counts, ranks: [rank] }];
   }
 
   onStateChange(listener: () => void): void {

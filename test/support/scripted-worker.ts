@@ -2,6 +2,7 @@
 import assert from "node:assert/strict";
 import { fstatSync, readSync, writeSync } from "node:fs";
 import { Client, credentials, type ServiceDefinition, status } from "@grpc/grpc-js";
+import { cacheGroups } from "../../common/model/cache-layout.ts";
 import { planShards } from "../../common/model/shard-plan.ts";
 import type { Assignment, JoinRequest, JoinResponse } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import { loadContract } from "../../proto/load.ts";
@@ -43,8 +44,8 @@ function checkSharedFile(): void {
 
 function serve(assignment: Assignment, stream: ReturnType<typeof join>): void {
   const { config } = shapeOnlyCheckpoint;
-  const pages = planShards(config, assignment.rankCount)[rank].cacheHeads.count * config.layerCount;
-  const model = new WorkerModel(assignment);
+  const pages = planShards(config, assignment.rankCount)[rank].cacheHeads.count;
+  const model = new WorkerModel(assignment, cacheGroups(config));
   const pool = () => {
     const { free, held, cached } = model.usage();
     const leaked = fault === "leak" ? 1 : 0;

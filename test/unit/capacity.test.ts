@@ -1,4 +1,5 @@
-import { expect, test } from "vitest";
+import { describe, expect, test } from "vitest";
+import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
 import { UserError } from "../../common/errors.ts";
 import { planShards } from "../../common/model/shard-plan.ts";
 import { planCapacity } from "../../coordinator/engine/capacity.ts";
@@ -8,10 +9,10 @@ import { engineOptions, shapeOnlyCheckpoint } from "../support/engine-inputs.ts"
 /** 16 tokens of 16-bit keys and values for one head of 64, in 30 layers. */
 const HEAD_BLOCK_BYTES = 122_880;
 
-function capacity(overrides: Partial<EngineOptions>, memoryBytes = 64e9) {
+function capacity(overrides: Partial<EngineOptions>, memoryBytes = 64e9, checkpoint = shapeOnlyCheckpoint) {
   const options = engineOptions(overrides);
-  const shards = planShards(shapeOnlyCheckpoint.config, options.tensorParallelSize);
-  return planCapacity(shapeOnlyCheckpoint, shards, options, memoryBytes);
+  const shards = planShards(checkpoint.config, options.tensorParallelSize, options.decodeContextParallelSize);
+  return planCapacity(checkpoint, shards, options, memoryBytes);
 }
 
 test("the fullest rank sets the blocks that a given memory holds", () => {
@@ -22,6 +23,43 @@ test("the fullest rank sets the blocks that a given memory holds", () => {
     poolBlocks: 100,
     maxModelLen: 1600,
     lengthLimitedBy: "pool",
+  });
+});
+
+test("ranks that split the tokens of a head hold twice the context of ranks that copy it", () => {
+  const options = { tensorParallelSize: 6, kvCacheMemoryBytes: 100 * HEAD_BLOCK_BYTES };
+  expect(capacity(options)).toMatchObject({ poolBlocks: 100, maxModelLen: 1600 });
+  expect(capacity({ ...options, decodeContextParallelSize: 2 })).toMatchObject({ poolBlocks: 100, maxModelLen: 3200 });
+});
+
+describe("windows", () => {
+  function withLayers(changeOf: (layer: number) => { window?: number; headSize?: number }): Checkpoint {
+    const { config } = shapeOnlyCheckpoint;
+    const layers = config.layers.map(({ attention, mlp }, at) => ({
+      attention: { ...attention, ...changeOf(at) },
+      mlp,
+    }));
+    return { ...shapeOnlyCheckpoint, config: { ...config, layers } };
+  }
+  const fiveInSix = withLayers((layer) => (layer % 6 === 5 ? {} : { window: 128 }));
+  const everyLayer = withLayers(() => ({ window: 128 }));
+  const pool = (blocks: number) => ({ kvCacheMemoryBytes: blocks * 3 * HEAD_BLOCK_BYTES });
+
+  // A window of 128 and a chunk of 64 span 191 positions, which touch at most 13 blocks.
+  test("the layers that see everything get what the windows leave", () => {
+    expect(capacity(pool(50), 64e9, fiveInSix).maxModelLen).toBe((16 * (50 * 30 - 13 * 25)) / 5);
+    expect(capacity({ maxNumSeqs: 1 }, 64e9, fiveInSix).poolBlocks).toBe(Math.ceil((512 * 5 + 13 * 25) / 30));
+    expect(() => capacity({ ...pool(50), maxModelLen: 8192 }, 64e9, fiveInSix)).toThrow(/3760 tokens .* 35758080/);
+  });
+
+  test("with a window in every layer, a pool that holds a window and a chunk holds any context", () => {
+    expect([12, 13].map((blocks) => capacity(pool(blocks), 64e9, everyLayer).maxModelLen)).toEqual([192, 8192]);
+    expect(capacity({ maxNumSeqs: 4 }, 64e9, everyLayer).poolBlocks).toBe(52);
+  });
+
+  test("groups whose layers differ in size are refused", () => {
+    const uneven = withLayers((layer) => (layer === 0 ? { window: 128, headSize: 32 } : {}));
+    expect(() => capacity({}, 64e9, uneven)).toThrow("same bytes per token");
   });
 });
 

@@ -79,10 +79,11 @@ test("serve's defaults", async () => {
 });
 
 test("vLLM's spellings are read, and values stay as typed", async () => {
-  const args = ["serve", "my_model", "-tp", "3", "--max_model_len=2K", "--no_enable_prefix_caching"];
+  const args = ["serve", "my_model", "-tp", "3", "-dcp=3", "--max_model_len=2K", "--no_enable_prefix_caching"];
   expect(await parse([...args, "--api_key", "--max_num_seqs", "--served_model_name=a_b=c"])).toMatchObject({
     model: "my_model",
     tensorParallelSize: 3,
+    decodeContextParallelSize: 3,
     maxModelLen: 2048,
     enablePrefixCaching: false,
     apiKey: "--max_num_seqs",
@@ -138,4 +139,39 @@ test.each([
 test("a bad variable is named", async () => {
   vi.stubEnv("HEADSHARD_THREADS", "many");
   await expect(parse(["serve"])).rejects.toThrow("HEADSHARD_THREADS is invalid");
+});
+
+describe("--speculative-config", () => {
+  const ngram = (fields: object) => JSON.stringify({ method: "ngram", num_speculative_tokens: 4, ...fields });
+  const read = async (text: string) => (await parse(["serve", "--speculative-config", text])).speculativeConfig;
+
+  test.each([
+    [{}, 5, 5],
+    [{ prompt_lookup_max: 3, prompt_lookup_min: null }, 3, 3],
+    [{ prompt_lookup_min: 7 }, 7, 7],
+    [{ prompt_lookup_min: 2, prompt_lookup_max: 4 }, 2, 4],
+  ])("%j looks up %d to %d tokens, as in vLLM", async (fields, promptLookupMin, promptLookupMax) => {
+    expect(await read(ngram(fields))).toEqual({ numSpeculativeTokens: 4, promptLookupMin, promptLookupMax });
+  });
+
+  test("it is off by default, and a file may give it as a mapping or as JSON text", async () => {
+    expect((await parse(["serve"])).speculativeConfig).toBeUndefined();
+    const files = [
+      "speculative_config:\n  method: ngram\n  num_speculative_tokens: 4",
+      `speculative-config: '${ngram({})}'`,
+    ];
+    for (const file of files) expect((await parse(["serve"], file)).speculativeConfig).toEqual(await read(ngram({})));
+  });
+
+  test.each([
+    ["ngram", "Expected a JSON object"],
+    ["null", "Expected a JSON object"],
+    ["{}", "no method"],
+    [ngram({ method: "eagle", model: "some/head" }), 'method "eagle" is not supported'],
+    [ngram({ draft_tensor_parallel_size: 1 }), '"draft_tensor_parallel_size" is not supported'],
+    [ngram({ num_speculative_tokens: null }), "num_speculative_tokens is required"],
+    [ngram({ num_speculative_tokens: 1.5 }), "num_speculative_tokens must be a whole number from 1 to 64"],
+    [ngram({ prompt_lookup_max: 33 }), "prompt_lookup_max must be a whole number from 1 to 32"],
+    [ngram({ prompt_lookup_min: 3, prompt_lookup_max: 2 }), "must not be above"],
+  ])("%s is refused", (text, message) => expect(read(text)).rejects.toThrow(message));
 });

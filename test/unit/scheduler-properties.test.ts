@@ -1,19 +1,33 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import type { TokenRequest } from "../../coordinator/engine/engine.ts";
+import { BlockGeometry } from "../../coordinator/scheduler/block-geometry.ts";
 import type { SchedulerLimits } from "../../coordinator/scheduler/scheduler.ts";
 import type { Sequence } from "../../coordinator/scheduler/sequence.ts";
 import { SchedulerRig } from "../support/scheduler-rig.ts";
-import { tokenRequest } from "../support/token-requests.ts";
-import { answerAlone, POISON_TOKEN } from "../support/worker-model.ts";
+import { tokenRequest, tokensFrom } from "../support/token-requests.ts";
+import { answerAlone, POISON_TOKEN, REPEATING_SEED } from "../support/worker-model.ts";
 
 const between = (min: number, max: number) => fc.noBias(fc.integer({ min, max }));
 const oneIn = (odds: number) => between(1, odds).map((draw) => draw === odds);
+
+const anyGroup = (window: fc.Arbitrary<number | undefined>) =>
+  fc.record({ window, layers: between(1, 3).map((count) => tokensFrom(0, count)) });
+const [full, windowed] = [anyGroup(fc.constant(undefined)), anyGroup(between(1, 12))];
+
+const anySpeculation = fc.record({
+  numSpeculativeTokens: between(1, 9),
+  promptLookupMin: between(1, 2),
+  promptLookupMax: between(2, 4),
+});
 
 const anyLimits = fc.record({
   maxNumSeqs: between(1, 8),
   maxNumBatchedTokens: fc.oneof(between(1, 6), between(7, 40)),
   blockSize: between(1, 5),
+  decodeContextParallelSize: fc.constantFrom(1, 1, 2),
+  groups: fc.oneof(fc.tuple(full), fc.tuple(windowed), fc.tuple(full, windowed), fc.tuple(full, windowed, windowed)),
+  speculativeConfig: fc.option(anySpeculation, { nil: undefined, freq: 3 }),
   poolBlocks: between(1, 20),
   enablePrefixCaching: oneIn(5).map((off) => !off),
 });
@@ -25,7 +39,7 @@ const anyArrival = fc.record({
   tail: fc.array(between(0, 2), { minLength: 1, maxLength: 4 }),
   poisoned: oneIn(15),
   maxTokens: between(0, 20),
-  seed: between(0, 1),
+  seed: fc.constantFrom(0n, REPEATING_SEED),
   stops: oneIn(4),
   scores: fc.constantFrom("none", "none", "output", "prompt"),
   /** Mostly names no request yet. */
@@ -33,14 +47,19 @@ const anyArrival = fc.record({
 });
 type Arrival = typeof anyArrival extends fc.Arbitrary<infer Value> ? Value : never;
 
+/** Requests often reach this length, at which they need the whole pool. */
+function longestRequest(limits: SchedulerLimits): number {
+  const geometry = new BlockGeometry(limits);
+  return tokensFrom(1, 60).findLast((end) => geometry.peakCost(0, end) <= limits.poolBlocks * geometry.fullCost) ?? 0;
+}
+
 /** Few stems and seeds, so that prompts and outputs often coincide. */
-function requestFor(arrival: Arrival, { poolBlocks, blockSize }: SchedulerLimits): TokenRequest {
-  const maxModelLen = poolBlocks * blockSize;
+function requestFor(arrival: Arrival, maxModelLen: number): TokenRequest {
   const maxTokens = Math.min(arrival.maxTokens, maxModelLen - 1, Math.ceil(maxModelLen / 2));
   const stem = Array.from({ length: arrival.stemLength }, (_, index) => (index * arrival.stem) % 5);
   const prompt = [...(arrival.poisoned ? [0, 0, POISON_TOKEN] : []), ...stem, ...arrival.tail];
   return tokenRequest(prompt.slice(0, maxModelLen - maxTokens), maxTokens, {
-    seed: BigInt(arrival.seed),
+    seed: arrival.seed,
     stopTokens: new Set(arrival.stops ? [3] : []),
     topLogprobs: arrival.scores === "none" ? undefined : arrival.stem,
     scorePrompt: arrival.scores === "prompt",
@@ -48,14 +67,24 @@ function requestFor(arrival: Arrival, { poolBlocks, blockSize }: SchedulerLimits
 }
 
 test("every request gets what it gets alone, and every block comes back", () => {
-  const seen = { preemptions: 0, hits: 0, evictions: 0, cancelsUnderWay: 0, failures: 0 };
+  const seen = {
+    preemptions: 0,
+    hits: 0,
+    evictions: 0,
+    cancelsUnderWay: 0,
+    failures: 0,
+    releases: 0,
+    hitsPastAWindow: 0,
+    acceptedDrafts: 0,
+    rejectedDrafts: 0,
+  };
   const arrivals = fc.array(anyArrival, { minLength: 1, maxLength: 14, size: "max" });
   const property = fc.property(anyLimits, arrivals, (limits, script) => {
     const rig = new SchedulerRig(limits);
     const added: { request: TokenRequest; sequence: Sequence; updatesAtCancel?: number }[] = [];
     for (const arrival of script) {
       for (let half = 0; half < arrival.halfStepsBefore; half++) rig.halfStep();
-      const request = requestFor(arrival, limits);
+      const request = requestFor(arrival, longestRequest(limits));
       added.push({ request, sequence: rig.scheduler.add(request) });
       const victim = added.at(arrival.cancels);
       if (!victim) continue;
@@ -82,9 +111,16 @@ test("every request gets what it gets alone, and every block comes back", () => 
     }
     expect(rig.worker.scoredRows).toBeLessThanOrEqual(rowsToScore);
     expect(rig.worker.usage().held).toBe(0);
-    if (!limits.enablePrefixCaching) expect(rig.worker.usage().free).toBe(limits.poolBlocks);
+    if (!limits.enablePrefixCaching) expect(rig.worker.usage().cached).toBe(0);
     seen.preemptions += rig.scheduler.preemptions;
     seen.evictions += rig.plans.flatMap((plan) => plan.evictBlocks).length;
+    seen.releases += rig.plans.flatMap((plan) => plan.releaseBlocks).length;
+    seen.acceptedDrafts += rig.scheduler.acceptedTokens;
+    seen.rejectedDrafts += rig.scheduler.draftedTokens - rig.scheduler.acceptedTokens;
+    const blockTokens = limits.blockSize * limits.decodeContextParallelSize;
+    for (const { cachedBlocks, cachedTokens } of rig.plans.flatMap((plan) => plan.openSequences)) {
+      if (cachedBlocks.some(({ ids }) => ids.length * blockTokens < cachedTokens.length)) seen.hitsPastAWindow++;
+    }
   });
   fc.assert(property, { seed: 20_240_611, numRuns: 1000 });
   for (const [kind, count] of Object.entries(seen)) expect(count, `too few ${kind} to tell`).toBeGreaterThan(50);

@@ -3,13 +3,6 @@ import { SchedulerRig } from "../support/scheduler-rig.ts";
 import { tokenRequest, tokensFrom } from "../support/token-requests.ts";
 import { answerAlone, POISON_TOKEN } from "../support/worker-model.ts";
 
-/** Runs a prompt to its end, and returns how many of its tokens came from the cache. */
-function cachedTokensOf(rig: SchedulerRig, prompt: number[]): number {
-  const sequence = rig.scheduler.add(tokenRequest(prompt, 1));
-  rig.drain();
-  return rig.updatesOf(sequence)[0].cachedTokens;
-}
-
 describe("batching", () => {
   test("requests that arrive together start together, up to the limit on sequences", () => {
     const rig = new SchedulerRig({ maxNumSeqs: 3 });
@@ -56,28 +49,34 @@ describe("batching", () => {
 describe("prefix caching", () => {
   test("whole blocks are reused, but never the last prompt token", () => {
     const rig = new SchedulerRig();
-    expect([12, 12, 13, 7].map((length) => cachedTokensOf(rig, tokensFrom(0, length)))).toEqual([0, 8, 12, 4]);
+    expect([12, 12, 13, 7].map((length) => rig.cachedTokensOf(tokensFrom(0, length)))).toEqual([0, 8, 12, 4]);
+  });
+
+  test("a block covers the positions of all the ranks that split them", () => {
+    const rig = new SchedulerRig({ decodeContextParallelSize: 3, poolBlocks: 3 });
+    expect([36, 36, 23].map((length) => rig.cachedTokensOf(tokensFrom(0, length)))).toEqual([0, 24, 12]);
+    expect(() => rig.cachedTokensOf(tokensFrom(0, 37))).toThrow(/fit the KV pool/);
   });
 
   test("the same block after another start is no hit", () => {
     const rig = new SchedulerRig();
-    cachedTokensOf(rig, [1, 1, 1, 1, 2, 2, 2, 2, 0]);
-    cachedTokensOf(rig, [3, 3, 3, 3, 0]);
-    expect(cachedTokensOf(rig, [3, 3, 3, 3, 2, 2, 2, 2, 0])).toBe(4);
+    rig.cachedTokensOf([1, 1, 1, 1, 2, 2, 2, 2, 0]);
+    rig.cachedTokensOf([3, 3, 3, 3, 0]);
+    expect(rig.cachedTokensOf([3, 3, 3, 3, 2, 2, 2, 2, 0])).toBe(4);
   });
 
   test("the next turn of a chat reuses the answer", () => {
     const rig = new SchedulerRig();
     const first = rig.scheduler.add(tokenRequest([1, 2, 3], 10));
     rig.drain();
-    expect(cachedTokensOf(rig, [1, 2, 3, ...rig.answerOf(first).tokens.map(({ token }) => token), 4])).toBe(12);
+    expect(rig.cachedTokensOf([1, 2, 3, ...rig.answerOf(first).tokens.map(({ token }) => token), 4])).toBe(12);
   });
 
   test("the least recently used prefix is evicted first, from its tail", () => {
     const rig = new SchedulerRig({ poolBlocks: 7 });
     const [kept, trimmed] = [tokensFrom(0, 13), tokensFrom(100, 13)];
-    for (const prompt of [kept, trimmed, kept, tokensFrom(200, 5)]) cachedTokensOf(rig, prompt);
-    expect([cachedTokensOf(rig, kept), cachedTokensOf(rig, trimmed)]).toEqual([12, 8]);
+    for (const prompt of [kept, trimmed, kept, tokensFrom(200, 5)]) rig.cachedTokensOf(prompt);
+    expect([rig.cachedTokensOf(kept), rig.cachedTokensOf(trimmed)]).toEqual([12, 8]);
   });
 
   test("a head that two requests computed at once outlasts both their tails", () => {
@@ -87,8 +86,8 @@ describe("prefix caching", () => {
     rig.scheduler.add(tokenRequest([...head, ...tokensFrom(20, 5)], 2));
     rig.drain();
     expect(rig.worker.usage()).toEqual({ free: 3, held: 0, cached: 3 });
-    cachedTokensOf(rig, tokensFrom(100, 20));
-    expect(cachedTokensOf(rig, [...head, 9])).toBe(4);
+    rig.cachedTokensOf(tokensFrom(100, 20));
+    expect(rig.cachedTokensOf([...head, 9])).toBe(4);
   });
 
   test("a request that fits only by sharing starts as soon as its prefix exists", () => {
@@ -100,7 +99,7 @@ describe("prefix caching", () => {
 
   test("a warm prompt is still scored in full", () => {
     const rig = new SchedulerRig();
-    cachedTokensOf(rig, tokensFrom(0, 13));
+    rig.cachedTokensOf(tokensFrom(0, 13));
     const request = tokenRequest(tokensFrom(0, 13), 0, { scorePrompt: true, topLogprobs: 2 });
     const sequence = rig.scheduler.add(request);
     rig.drain();

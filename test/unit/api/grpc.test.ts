@@ -97,7 +97,16 @@ test("tokenizing, and model and cluster information", async () => {
   });
   const rank = { pid: 4242, queryHeads: [0, 1], weightBytes: "5000000000", pages: { free: "5", held: "2" } };
   expect(await grpc.call(GetClusterInfo, {})).toMatchObject({
-    replicas: [{ state: "REPLICA_STATE_READY", waiting: 3, preemptions: "7", ranks: [rank] }],
+    replicas: [
+      {
+        state: "REPLICA_STATE_READY",
+        waiting: 3,
+        preemptions: "7",
+        draftedTokens: "9",
+        acceptedTokens: "5",
+        ranks: [rank],
+      },
+    ],
   });
 });
 

@@ -49,7 +49,9 @@ test("/v1/cluster describes each rank", async () => {
     pages: { free: 5, held: 2, cached: 1 },
   };
   expect(await (await fetch(`${httpAddress}/v1/cluster`)).json()).toEqual({
-    replicas: [{ state: "ready", running: 0, waiting: 3, preemptions: 7, ranks: [rank] }],
+    replicas: [
+      { state: "ready", running: 0, waiting: 3, preemptions: 7, drafted_tokens: 9, accepted_tokens: 5, ranks: [rank] },
+    ],
   });
 });
 
