@@ -40,12 +40,13 @@ function readEvents(pieces: { at: number; bytes: Buffer }[], sentAt: number): Ti
   return timing;
 }
 
-/** Times one streamed, greedy `/v1/completions` request. `extra` holds the fields that only this server needs. */
+/** Times one streamed `/v1/completions` request. `extra` holds the fields that only this server needs. */
 export async function timeCompletion(address: string, completion: Completion, extra: object): Promise<Timing> {
   const body = JSON.stringify({
     prompt: completion.prompt,
     max_tokens: completion.maxTokens,
-    temperature: 0,
+    temperature: completion.seed === undefined ? 0 : 1,
+    seed: completion.seed,
     ignore_eos: true,
     stream: true,
     stream_options: { include_usage: true },

@@ -11,6 +11,8 @@ interface Cluster {
   replicas: { ranks: { rank: number; pid: number; weight_bytes: number; pool_bytes: number }[] }[];
 }
 
+const SPECULATION = { method: "ngram", num_speculative_tokens: 4, prompt_lookup_max: 4, prompt_lookup_min: 2 };
+
 async function peakResidentBytes(pid: number): Promise<number | null> {
   const status = await readFile(`/proc/${pid}/status`, "utf8").catch(() => "");
   const kibibytes = /^VmHWM:\s*(\d+) kB/m.exec(status)?.[1];
@@ -29,14 +31,15 @@ async function memoryOf(address: string): Promise<RankMemory[]> {
   );
 }
 
-export function headshard(modelPath: string, ranks: number, threads: number): Contestant {
+export function headshard(modelPath: string, ranks: number, threads: number, speculates = false): Contestant {
   const command = [
     ...[process.execPath, join(packageRoot, "bin", "headshard.js"), "serve", modelPath, "--json", "--log-level=warn"],
     ...["--host=127.0.0.1", "--port=0", "--grpc-port=0", "--enable-prefix-caching"],
     ...[`--tensor-parallel-size=${ranks}`, `--threads=${threads}`],
+    ...(speculates ? [`--speculative-config=${JSON.stringify(SPECULATION)}`] : []),
   ];
   // Other variables pass through, so that a setting can be tried without a flag for it.
-  const env = { ...process.env, HEADSHARD_API_KEY: "", HEADSHARD_CONFIG: "" };
+  const env = { ...process.env, HEADSHARD_API_KEY: "", HEADSHARD_CONFIG: "", HEADSHARD_SPECULATIVE_CONFIG: "" };
   const start = async (): Promise<Server> => {
     const { ready, secondsUntilReady, stderr, stop } = await startProcess(command, env, async (stdout, signal) => {
       const [line] = await once(createInterface(stdout), "line", { signal });
@@ -51,5 +54,6 @@ export function headshard(modelPath: string, ranks: number, threads: number): Co
     };
   };
   const count = (amount: number, noun: string) => `${amount} ${noun}${amount === 1 ? "" : "s"}`;
-  return { program: "headshard", settings: `${count(ranks, "rank")} of ${count(threads, "thread")}`, start };
+  const settings = `${count(ranks, "rank")} of ${count(threads, "thread")}${speculates ? ", speculating" : ""}`;
+  return { program: "headshard", settings, start };
 }

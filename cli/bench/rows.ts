@@ -1,9 +1,10 @@
-import { decode, prefill, type Workload, type WorkloadSettings } from "./workloads.ts";
+import { COPY_PROMPT, OPEN_PROMPT } from "./text-prompts.ts";
+import { continueText, decode, prefill, type Workload, type WorkloadSettings } from "./workloads.ts";
 
 export interface Row {
   label: string;
-  /** Headshard against its peers, or two of its ranks against one. */
-  contest: "peers" | "ranks";
+  /** Headshard against its peers, two of its ranks against one, or speculation against none. */
+  contest: "peers" | "ranks" | "speculation";
   /** Without one, the row times the start itself. */
   workload?(settings: WorkloadSettings): Workload;
 }
@@ -20,6 +21,17 @@ export const ROWS = {
   streams: { label: "16 streams at depth 512", contest: "peers", workload: (settings) => decode(16, 512, settings) },
   "tp-prefill": { label: "Prefill 512, two ranks", contest: "ranks", workload: (settings) => prefill(512, settings) },
   "tp-decode": { label: "Decode, two ranks", contest: "ranks", workload: (settings) => decode(1, 1, settings) },
+  "spec-copy": {
+    label: "Speculation, copying",
+    contest: "speculation",
+    workload: (settings) => continueText(COPY_PROMPT, settings),
+  },
+  // Sampled, because a small model's greedy text falls into loops, which drafts would guess.
+  "spec-miss": {
+    label: "Speculation, new text",
+    contest: "speculation",
+    workload: (settings) => continueText(OPEN_PROMPT, settings, 1),
+  },
 } satisfies Record<string, Row>;
 
 export type RowName = keyof typeof ROWS;

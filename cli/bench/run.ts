@@ -63,6 +63,7 @@ export async function runBenchmark(modelPath: string, flags: BenchFlags): Promis
   const contests = {
     peers: [headshard(path, 1, threads), ...(llamaServer ? llamaCpp(llamaServer, path, threads) : [])],
     ranks: [headshard(path, 2, threadsEach), headshard(path, 1, 2 * threadsEach)],
+    speculation: [headshard(path, 1, threads, true), headshard(path, 1, threads)],
   };
   const report: Report = { model: flags.model, cpu: cpus()[0]?.model, threads, rows: [], skipped: [], memory: [] };
   for (const name of flags.rows ?? ROW_NAMES) {

@@ -1,6 +1,8 @@
 export interface Completion {
-  prompt: number[];
+  prompt: number[] | string;
   maxTokens: number;
+  /** Sample with this seed, at temperature 1. Without one the reply is greedy. */
+  seed?: number;
   /** Numbers the concurrent streams, for a peer that keeps a context in a slot. */
   stream: number;
   /** Whether the prompt may come from the prefix cache. */
@@ -10,7 +12,7 @@ export interface Completion {
 /** Times are in milliseconds. */
 export interface Timing {
   sentAt: number;
-  /** When each piece of the reply arrived. A piece is nearly always one token. */
+  /** When each piece of the reply arrived. Without speculation a piece is nearly always one token. */
   arrivals: number[];
   tokens: number;
   cachedTokens: number;

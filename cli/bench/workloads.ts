@@ -41,3 +41,11 @@ export function decode(streams: number, depth: number, { vocabularySize, outputT
     measure: async (server) => decodeRate(await complete(server, outputTokens)),
   };
 }
+
+/** One stream continues a text, with the same reply in every run. */
+export function continueText(prompt: string, { outputTokens }: WorkloadSettings, seed?: number): Workload {
+  const measure = async (server: Server) =>
+    decodeRate([await server.complete({ prompt, maxTokens: outputTokens, seed, stream: 0, reusePrompt: true })]);
+  // No token is shorter than a byte.
+  return { streams: 1, tokensPerStream: Buffer.byteLength(prompt) + outputTokens, prepare: measure, measure };
+}
