@@ -22,6 +22,8 @@ add_library(headshard_cpu STATIC
   collectives/shared_memory.cc
   cpu/attention.cc
   cpu/backend.cc
+  cpu/entries.cc
+  cpu/experts.cc
   cpu/forms.cc
   cpu/matmul.cc
   cpu/memory.cc

@@ -45,6 +45,12 @@ export class Device {
     return { buffer: this.native.createBuffer(type, pages * pageEntries * width), pageEntries, width };
   }
 
+  /** Floats that are also a pool with one page for each head, so that attention can read what other operations wrote. */
+  pagedFloats(rows: number, heads: number, width: number): { view: View; pool: PagePool } {
+    const pool = this.pagePool("float32", heads, rows, width);
+    return { view: new View(pool.buffer, 0, width, width, heads, rows * width), pool };
+  }
+
   /** `skippedColumns` of the first stored block come before the matrix, when it is a slice of a wider one. */
   matrix(type: string, rows: number, columns: number, skippedColumns: number): Matrix {
     return { id: this.native.createMatrix(type, rows, columns, skippedColumns), rows, columns };

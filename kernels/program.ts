@@ -15,9 +15,10 @@ export interface ColumnRange {
   count: number;
 }
 
-/** A step's sequences, page lists and rows; core/operations.h has the records. */
+/** Sequences, page lists and rows, as the records in core/operations.h. It may cover only some rows of the batch. */
 export interface PageDirectory {
   words: IntBuffer;
+  sequencesOffset: number;
   sequenceCount: number;
   rowsOffset: number;
 }
@@ -29,24 +30,44 @@ export interface CacheLists {
   count: number;
 }
 
-export interface Attention {
-  queries: View;
-  output: View;
+export interface CachedColumns {
   cache: CacheLists;
-  /** The columns of an entry that serve as its key and as its value. They may overlap. */
-  key: ColumnRange;
-  value: ColumnRange;
-  scale: number;
+  columns: ColumnRange;
 }
 
-const ACTIVATIONS = ["silu"] as const;
+export interface KeyPart extends CachedColumns {
+  queries: View;
+}
+
+/** Every variant of attention is a choice of columns: those of the keys and of the values may be the same. */
+export interface Attention {
+  /** A logit is the sum of one or two dot products. A part with fewer lists than the values shares each among heads. */
+  keys: KeyPart[];
+  values: CachedColumns;
+  scale: number;
+  output: View;
+  /** One column per head. With it, results over different entries can be merged. */
+  logSumExp?: View;
+}
+
+export interface Routing {
+  chosen: number;
+  scoring: "softmax" | "sigmoid";
+  groups: number;
+  keptGroups: number;
+  scoresPerGroup: number;
+  normalize: boolean;
+  factor: number;
+}
+
+const ACTIVATIONS = ["silu", "gelu"] as const;
 export type Activation = (typeof ACTIVATIONS)[number];
 
 /** The device operations. Each acts on the first `rows` rows of its views, and writes to the last argument. */
 export class Program extends ProgramWriter {
   /** Looks up tokens in a table that starts at `firstToken`. Tokens that it lacks give zeros. */
-  embed(rows: number, table: Matrix, firstToken: number, tokens: IntBuffer, output: View): void {
-    this.operation("embed", rows).int(table.id).int(firstToken).int(tokens.id).view(output);
+  embed(rows: number, table: Matrix, firstToken: number, tokens: IntBuffer, scale: number, output: View): void {
+    this.operation("embed", rows).int(table.id).int(firstToken).int(tokens.id).real(scale).view(output);
   }
 
   copy(rows: number, source: View, target: View): void {
@@ -74,12 +95,12 @@ export class Program extends ProgramWriter {
     this.operation("rmsNorm", rows).view(source).view(gain).real(epsilon).view(target);
   }
 
-  /** Per row, the cosines and then the sines of position times frequency. */
-  rotaryTable(rows: number, positions: IntBuffer, frequencies: View, table: View): void {
-    this.operation("rotaryTable", rows).int(positions.id).view(frequencies).view(table);
+  /** Per row and head, the cosines and then the sines of position times frequency, times `amplitude`. */
+  rotaryTable(rows: number, positions: IntBuffer, frequencies: View, amplitude: number, table: View): void {
+    this.operation("rotaryTable", rows).int(positions.id).view(frequencies).real(amplitude).view(table);
   }
 
-  /** RoPE in place. Columns pair with their neighbours, or else with those half a head away. */
+  /** RoPE in place. Columns pair with their neighbours, or else half a head away. Heads share the table's in order. */
   rotate(rows: number, table: View, interleaved: boolean, target: View): void {
     this.operation("rotate", rows).view(table).int(Number(interleaved)).view(target);
   }
@@ -97,13 +118,48 @@ export class Program extends ProgramWriter {
 
   /** Stores each row's entries, one per cache head, in the last slot that the row can see. */
   append(rows: number, entries: View, directory: PageDirectory, cache: CacheLists): void {
-    this.operation("append", rows).view(entries).pages(directory, cache);
+    this.operation("append", rows).view(entries).directory(directory).lists(cache);
   }
 
   /** Softmax attention. The query heads divide evenly among the cache heads, in order. */
-  attend(rows: number, directory: PageDirectory, { queries, output, cache, key, value, scale }: Attention): void {
-    this.operation("attend", rows).view(queries).view(output).pages(directory, cache);
-    this.range(key).range(value).real(scale);
+  attend(rows: number, directory: PageDirectory, { keys, values, scale, output, logSumExp }: Attention): void {
+    this.operation("attend", rows).directory(directory).lists(values.cache).range(values.columns).real(scale);
+    this.view(output).int(logSumExp ? 1 : 0);
+    if (logSumExp) this.view(logSumExp);
+    this.int(keys.length);
+    for (const { queries, cache, columns } of keys) this.view(queries).lists(cache).range(columns);
+  }
+
+  /** Makes the target, with its log-sum-exp, the attention over the entries of both. */
+  merge(rows: number, source: View, sourceLogSumExp: View, target: View, targetLogSumExp: View): void {
+    this.operation("merge", rows).view(source).view(sourceLogSumExp).view(target).view(targetLogSumExp);
+  }
+
+  /** Copies entries of the directory's one sequence out of their pages, one per row. */
+  readEntries(rows: number, directory: PageDirectory, cache: CacheLists, firstEntry: number, target: View): void {
+    this.operation("readEntries", rows).directory(directory).lists(cache).int(firstEntry).view(target);
+  }
+
+  /** Chooses each row's experts, as pairs of an index and a weight. `bias` sways the choice but not the weights. */
+  route(rows: number, logits: View, bias: View, routing: Routing, choices: IntBuffer): void {
+    this.operation("route", rows)
+      .view(logits)
+      .view(bias)
+      .int(routing.chosen)
+      .int(Number(routing.scoring === "sigmoid"));
+    this.int(routing.groups).int(routing.keptGroups).int(routing.scoresPerGroup);
+    this.int(Number(routing.normalize)).real(routing.factor).int(choices.id);
+  }
+
+  /** Multiplies head k of each row by the matrix of that row's k-th choice. */
+  expertMatmul(rows: number, input: View, experts: readonly Matrix[], choices: IntBuffer, output: View): void {
+    this.operation("expertMatmul", rows).view(input).view(output).int(choices.id).int(experts.length);
+    for (const { id } of experts) this.int(id);
+  }
+
+  /** Sums each row's heads, weighted as its choices are. */
+  sumChoices(rows: number, values: View, choices: IntBuffer, target: View): void {
+    this.operation("sumChoices", rows).view(values).int(choices.id).view(target);
   }
 
   /** Sums over the ranks, in place. Every rank gets the same bits. */
@@ -127,8 +183,11 @@ export class Program extends ProgramWriter {
     return this.int(start).int(count);
   }
 
-  private pages(directory: PageDirectory, { pool, first, count }: CacheLists): this {
-    this.int(directory.words.id).int(directory.sequenceCount).int(directory.rowsOffset);
+  private directory({ words, sequencesOffset, sequenceCount, rowsOffset }: PageDirectory): this {
+    return this.int(words.id).int(sequencesOffset).int(sequenceCount).int(rowsOffset);
+  }
+
+  private lists({ pool, first, count }: CacheLists): this {
     return this.int(pool.buffer).int(pool.pageEntries).int(pool.width).int(first).int(count);
   }
 }

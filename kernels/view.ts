@@ -14,6 +14,32 @@ export class View {
     return new View(this.buffer, this.offset + start, this.rowStride, count, this.heads, this.headStride);
   }
 
+  headRange(start: number, count: number): View {
+    return new View(
+      this.buffer,
+      this.offset + start * this.headStride,
+      this.rowStride,
+      this.width,
+      count,
+      this.headStride,
+    );
+  }
+
+  head(index: number): View {
+    return this.headRange(index, 1);
+  }
+
+  fromRow(row: number): View {
+    return new View(
+      this.buffer,
+      this.offset + row * this.rowStride,
+      this.rowStride,
+      this.width,
+      this.heads,
+      this.headStride,
+    );
+  }
+
   /** Cuts a view with one head into equal heads. */
   splitHeads(heads: number): View {
     const width = this.width / heads;

@@ -17,9 +17,9 @@ export async function loadRank(
   index: number,
   sharedFile: number,
 ): Promise<{ rank: Rank; ready: Ready }> {
-  const { rankCount, threads, exact, blockSize, poolBlocks } = assignment;
+  const { rankCount, threads, exact } = assignment;
   const { config, tensors } = await openCheckpoint(assignment.modelPath);
-  const shards = planShards(config, rankCount);
+  const shards = planShards(config, rankCount, assignment.tokenSplit);
   const shard = shards[index];
 
   const addon = loadAddon(addonPath);
@@ -27,15 +27,8 @@ export async function loadRank(
   const group = { descriptor: sharedFile, rank: index, rankCount, timeoutMs: assignment.collectiveTimeoutMs };
   const device = new Device(addon, { form, threads, exact, group: rankCount > 1 ? group : undefined });
 
-  const cache = new KvCache(device, {
-    layers: config.layerCount,
-    heads: shard.cacheHeads.count,
-    width: 2 * config.headSize,
-    exact,
-    blockSize,
-    poolBlocks,
-  });
-  const weights = new WeightLoader(device, tensors);
+  const cache = new KvCache(device, config, shard, assignment);
+  const weights = new WeightLoader(device, tensors, exact);
   const workspace = new Workspace(device, assignment.maxBatchedTokens);
   const context: LoadContext = { device, config, shard, shards, weights, workspace, cache };
   try {

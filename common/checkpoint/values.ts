@@ -18,3 +18,13 @@ export function decodeFloats(name: string, type: TensorType, stored: Uint8Array)
   if (type === "BF16") return new Float32Array(Uint32Array.from(halves, (bits) => bits << 16).buffer);
   throw new UserError(`tensor ${name} is stored as ${type}, but it must be F32, F16 or BF16`);
 }
+
+/** Rounds finite values to the nearest, ties to even. */
+export function toBfloat16(values: Float32Array): Uint16Array {
+  const words = new Uint32Array(values.buffer, values.byteOffset, values.length);
+  const rounded = new Uint16Array(words.length);
+  for (let index = 0; index < words.length; index++) {
+    rounded[index] = (words[index] + 0x7fff + ((words[index] >>> 16) & 1)) >>> 16;
+  }
+  return rounded;
+}

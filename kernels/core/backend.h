@@ -29,17 +29,24 @@ class Backend {
   // Called from any thread to end waits for other ranks.
   virtual void abort() = 0;
 
-  virtual void embed(const Matrix& table, int firstToken, const int32_t* tokens, const View& output) = 0;
+  virtual void embed(const Matrix& table, int firstToken, const int32_t* tokens, float scale, const View& output) = 0;
   virtual void copy(const View& source, const View& target) = 0;
   virtual void gatherRows(const View& source, const int32_t* rows, const View& target) = 0;
   virtual void add(const View& source, const View& target) = 0;
   virtual void rmsNorm(const View& source, const View& gain, float epsilon, const View& target) = 0;
-  virtual void rotaryTable(const int32_t* positions, const float* frequencies, const View& table) = 0;
+  virtual void rotaryTable(const int32_t* positions, const View& frequencies, float amplitude, const View& table) = 0;
   virtual void rotate(const View& table, bool interleaved, const View& target) = 0;
   virtual void matmul(std::span<const Product> products) = 0;
   virtual void gate(Activation activation, const View& gates, const View& target) = 0;
   virtual void append(const View& entries, const PageDirectory& directory, const CacheLists& cache) = 0;
   virtual void attend(const Attention& attention) = 0;
+  virtual void merge(const PartialAttention& source, const PartialAttention& target) = 0;
+  virtual void readEntries(const PageDirectory& directory, const CacheLists& cache, int firstEntry,
+                           const View& target) = 0;
+  virtual void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) = 0;
+  virtual void expertMatmul(const View& input, std::span<const Matrix* const> experts, const Choice* choices,
+                            const View& output) = 0;
+  virtual void sumChoices(const View& values, const Choice* choices, const View& target) = 0;
   virtual void allReduce(const View& values) = 0;
   virtual void allGather(const View& values, std::span<const ColumnRange> columnsByRank) = 0;
   virtual void sample(const Sampling& sampling) = 0;

@@ -46,7 +46,7 @@ struct Product {
   View output;
 };
 
-enum class Activation { Silu };
+enum class Activation { Silu, Gelu };
 
 struct PagePool {
   std::byte* data;
@@ -75,10 +75,14 @@ struct ListRecord {
 struct RowRecord {
   int32_t hiddenEntries;
   int32_t visibleEntries;
+  // 0 when another rank keeps this token.
+  int32_t stored;
 };
 
+// Its sequences may cover only some rows of the batch. Operations leave the others alone.
 struct PageDirectory {
   std::span<const int32_t> words;
+  int sequencesOffset;
   int sequenceCount;
   int rowsOffset;
 };
@@ -95,14 +99,49 @@ struct ColumnRange {
   int count;
 };
 
-struct Attention {
-  View queries;
-  View output;
-  PageDirectory directory;
+struct CachedColumns {
   CacheLists cache;
-  ColumnRange key;
-  ColumnRange value;
+  ColumnRange columns;
+};
+
+// A logit is the sum of one dot product per part.
+struct KeyPart {
+  View queries;
+  CachedColumns keys;
+};
+
+inline constexpr int kMaxKeyParts = 2;
+
+// Outputs of attention over some of the entries, with the log-sum-exp of their logits.
+struct PartialAttention {
+  View values;
+  View logSumExp;
+};
+
+struct Attention {
+  PageDirectory directory;
+  KeyPart keyParts[kMaxKeyParts];
+  int keyPartCount;
+  CachedColumns values;
   float scale;
+  // The log-sum-exp has no data when it is not wanted.
+  PartialAttention output;
+};
+
+struct Routing {
+  int chosen;
+  bool sigmoid;
+  int groups;
+  int keptGroups;
+  int scoresPerGroup;
+  bool normalize;
+  float factor;
+};
+
+// One of a row's experts.
+struct Choice {
+  int32_t expert;
+  float weight;
 };
 
 // The records of a sampling batch, as kernels/sampling.ts writes and reads them.

@@ -14,6 +14,11 @@ const Interpreter::Operation Interpreter::kOperations[] = {
     {"gate", &Interpreter::gate},
     {"append", &Interpreter::append},
     {"attend", &Interpreter::attend},
+    {"merge", &Interpreter::merge},
+    {"readEntries", &Interpreter::readEntries},
+    {"route", &Interpreter::route},
+    {"expertMatmul", &Interpreter::expertMatmul},
+    {"sumChoices", &Interpreter::sumChoices},
     {"allReduce", &Interpreter::allReduce},
     {"allGather", &Interpreter::allGather},
     {"sample", &Interpreter::sample},
@@ -46,9 +51,10 @@ void Interpreter::embed(ProgramReader& in, int rows) {
   const Matrix& table = in.matrix();
   const int firstToken = in.count();
   const int32_t* tokens = in.records<const int32_t>(0, rows);
+  const float scale = in.real();
   const View output = in.flatView(rows);
   check(output.width == table.shape.columns, "the output is not as wide as the table");
-  backend_.embed(table, firstToken, tokens, output);
+  backend_.embed(table, firstToken, tokens, scale, output);
 }
 
 void Interpreter::copy(ProgramReader& in, int rows) {
@@ -78,17 +84,20 @@ void Interpreter::rmsNorm(ProgramReader& in, int rows) {
 
 void Interpreter::rotaryTable(ProgramReader& in, int rows) {
   const int32_t* positions = in.records<const int32_t>(0, rows);
-  const View frequencies = in.flatView(1);
-  const View table = in.flatView(rows);
-  check(table.width == 2 * frequencies.width, "the table needs two columns per frequency");
-  backend_.rotaryTable(positions, frequencies.data, table);
+  const View frequencies = in.view(1);
+  const float amplitude = in.real();
+  const View table = in.view(rows);
+  check(table.heads == frequencies.heads && table.width == 2 * frequencies.width,
+        "the table needs two columns per frequency");
+  backend_.rotaryTable(positions, frequencies, amplitude, table);
 }
 
 void Interpreter::rotate(ProgramReader& in, int rows) {
-  const View table = in.flatView(rows);
+  const View table = in.view(rows);
   const bool interleaved = in.count();
   const View target = in.view(rows);
-  check(target.width == table.width && table.width % 2 == 0, "the table does not fit the heads");
+  check(target.width == table.width && table.width % 2 == 0 && target.heads % table.heads == 0,
+        "the table does not fit the heads");
   backend_.rotate(table, interleaved, target);
 }
 
@@ -105,7 +114,7 @@ void Interpreter::matmul(ProgramReader& in, int rows) {
 
 void Interpreter::gate(ProgramReader& in, int rows) {
   const int activation = in.count();
-  check(activation <= static_cast<int>(Activation::Silu), "unknown activation");
+  check(activation <= static_cast<int>(Activation::Gelu), "unknown activation");
   const View gates = in.view(rows);
   backend_.gate(static_cast<Activation>(activation), gates, in.viewLike(gates));
 }
@@ -120,18 +129,75 @@ void Interpreter::append(ProgramReader& in, int rows) {
 
 void Interpreter::attend(ProgramReader& in, int rows) {
   Attention attention{};
-  attention.queries = in.view(rows);
-  attention.output = in.view(rows);
   attention.directory = in.directory();
-  attention.cache = in.cacheLists();
-  attention.key = in.columns(attention.cache.pool.width);
-  attention.value = in.columns(attention.cache.pool.width);
+  attention.values = in.cachedColumns();
   attention.scale = in.real();
-  check(attention.queries.heads % attention.cache.count == 0, "the query heads do not divide among the cache heads");
-  check(attention.queries.width == attention.key.count, "queries and keys differ in width");
-  check(attention.output.heads == attention.queries.heads && attention.output.width == attention.value.count,
-        "the output does not fit the values");
+  const View output = attention.output.values = in.view(rows);
+  if (in.count()) attention.output.logSumExp = in.perHeadOf(output);
+  const CacheLists& cache = attention.values.cache;
+  check(output.heads % cache.count == 0, "the query heads do not divide among the cache heads");
+  check(output.width == attention.values.columns.count, "the output does not fit the values");
+
+  attention.keyPartCount = in.count();
+  check(attention.keyPartCount >= 1 && attention.keyPartCount <= kMaxKeyParts, "a key has one or two parts");
+  for (KeyPart& part : std::span(attention.keyParts, attention.keyPartCount)) {
+    part = {in.view(rows), in.cachedColumns()};
+    check(part.queries.heads == output.heads, "the output does not fit the queries");
+    check(part.queries.width == part.keys.columns.count, "queries and keys differ in width");
+    check(cache.count % part.keys.cache.count == 0 && part.keys.cache.pool.type == cache.pool.type,
+          "the keys' cache does not fit the values'");
+  }
   backend_.attend(attention);
+}
+
+void Interpreter::merge(ProgramReader& in, int rows) {
+  const View source = in.view(rows);
+  const View sourceLogSumExp = in.perHeadOf(source);
+  backend_.merge({source, sourceLogSumExp}, PartialAttention{in.viewLike(source), in.perHeadOf(source)});
+}
+
+void Interpreter::readEntries(ProgramReader& in, int rows) {
+  const PageDirectory directory = in.directory();
+  const CacheLists cache = in.cacheLists();
+  const int firstEntry = in.count();
+  const View target = in.view(rows);
+  check(directory.sequenceCount == 1, "entries are read from one sequence");
+  check(target.heads == cache.count && target.width == cache.pool.width, "the entries do not fit the cache");
+  backend_.readEntries(directory, cache, firstEntry, target);
+}
+
+void Interpreter::route(ProgramReader& in, int rows) {
+  const View logits = in.flatView(rows);
+  const View bias = in.flatView(1);
+  const Routing routing{in.count(), in.count() != 0, in.count(), in.count(), in.count(), in.count() != 0, in.real()};
+  check(bias.width == logits.width, "two views differ in shape");
+  check(routing.keptGroups >= 1 && routing.keptGroups <= routing.groups && logits.width % routing.groups == 0,
+        "the experts do not divide into those groups");
+  const int groupSize = logits.width / routing.groups;
+  check(routing.chosen >= 1 && routing.chosen <= routing.keptGroups * groupSize && routing.scoresPerGroup <= groupSize,
+        "the groups hold too few experts");
+  backend_.route(logits, bias.data, routing, in.records<Choice>(0, static_cast<size_t>(rows) * routing.chosen));
+}
+
+void Interpreter::expertMatmul(ProgramReader& in, int rows) {
+  const View input = in.view(rows), output = in.view(rows);
+  check(input.heads == output.heads, "two views differ in shape");
+  const Choice* choices = in.records<const Choice>(0, static_cast<size_t>(rows) * output.heads);
+  experts_.clear();
+  for (int remaining = in.count(); remaining > 0; --remaining) {
+    experts_.push_back(&in.matrix());
+    const MatrixShape& shape = experts_.back()->shape;
+    check(input.width == shape.columns && output.width == shape.rows, "a view does not fit the matrix");
+  }
+  backend_.expertMatmul(input, experts_, choices, output);
+}
+
+void Interpreter::sumChoices(ProgramReader& in, int rows) {
+  const View values = in.view(rows);
+  const Choice* choices = in.records<const Choice>(0, static_cast<size_t>(rows) * values.heads);
+  const View target = in.flatView(rows);
+  check(values.width == target.width, "two views differ in shape");
+  backend_.sumChoices(values, choices, target);
 }
 
 void Interpreter::allReduce(ProgramReader& in, int rows) {

@@ -36,6 +36,11 @@ class Interpreter {
   void gate(ProgramReader& in, int rows);
   void append(ProgramReader& in, int rows);
   void attend(ProgramReader& in, int rows);
+  void merge(ProgramReader& in, int rows);
+  void readEntries(ProgramReader& in, int rows);
+  void route(ProgramReader& in, int rows);
+  void expertMatmul(ProgramReader& in, int rows);
+  void sumChoices(ProgramReader& in, int rows);
   void allReduce(ProgramReader& in, int rows);
   void allGather(ProgramReader& in, int rows);
   void sample(ProgramReader& in, int rows);
@@ -45,6 +50,7 @@ class Interpreter {
   // Kept between operations so that none allocates.
   std::vector<Product> products_;
   std::vector<ColumnRange> ranges_;
+  std::vector<const Matrix*> experts_;
 };
 
 }  // namespace headshard

@@ -66,7 +66,7 @@ class ProgramReader {
     return range;
   }
 
-  PageDirectory directory() { return {records<const int32_t>(), count(), count()}; }
+  PageDirectory directory() { return {records<const int32_t>(), count(), count(), count()}; }
 
   CacheLists cacheLists() {
     const Buffer& pages = resources_.buffer(count());
@@ -78,6 +78,17 @@ class ProgramReader {
         {pages.memory->data(), pages.type, static_cast<int>(pageCount), pageEntries, width}, count(), count()};
     check(lists.count > 0, "a cache has no heads");
     return lists;
+  }
+
+  CachedColumns cachedColumns() {
+    const CacheLists cache = cacheLists();
+    return {cache, columns(cache.pool.width)};
+  }
+
+  View perHeadOf(const View& other) {
+    const View single = view(other.rows);
+    check(single.heads == other.heads && single.width == 1, "a view must have one value per head");
+    return single;
   }
 
  private:

@@ -1,7 +1,6 @@
 #include "cpu/attention.h"
 
 #include <cmath>
-#include <cstring>
 
 namespace headshard::cpu {
 namespace {
@@ -12,6 +11,8 @@ constexpr int kManyRowsSplitEntries = 1024;
 // A sequence with more blocks than this keeps the threads busy without splitting its entries.
 constexpr int kMostBlocksToSplit = 4;
 constexpr int kRowAlignment = 8;
+// Below every log-sum-exp but that of no entries, which is minus infinity.
+constexpr float kNothingSeen = -1e30f;
 
 struct Visible {
   int begin;
@@ -23,39 +24,29 @@ Visible visibleEntries(const RowRecord& row, int length) {
   return {std::max(end - row.visibleEntries, 0), end};
 }
 
-int groupSize(const Attention& attention) { return attention.queries.heads / attention.cache.count; }
+int groupSize(const Attention& attention) { return attention.output.values.heads / attention.values.cache.count; }
 
 // A split's result for one row: the output, then its log-sum-exp.
-size_t partialWidth(const Attention& attention) { return attention.value.count + 1; }
+size_t partialWidth(const Attention& attention) { return attention.values.columns.count + 1; }
 
 }  // namespace
 
-void PagedAttention::append(const View& entries, const PageDirectory& directory, const CacheLists& cache) {
-  const DirectoryReader reader(directory, entries.rows);
-  const PagePool& pool = cache.pool;
-  slots_.resize(static_cast<size_t>(entries.rows) * entries.heads);
-  for (const SequenceRecord& sequence : reader.sequences()) {
-    for (int head = 0; head < entries.heads; ++head) {
-      const DirectoryReader::List list = reader.list(sequence, cache, head, sequence.rowCount);
-      for (int row = sequence.firstRow; row < sequence.firstRow + sequence.rowCount; ++row) {
-        const int hidden = reader.row(row).hiddenEntries;
-        check(hidden < std::min(list.length, sequence.rowCount), "a row has no slot in its page list");
-        const int slot = list.length - 1 - hidden;
-        slots_[row * entries.heads + head] = pool.data + list.pages[slot / pool.pageEntries] * pool.pageBytes() +
-                                             slot % pool.pageEntries * pool.entryBytes();
-      }
-    }
+PagedAttention::Block PagedAttention::findLists(const Attention& attention, const DirectoryReader& directory,
+                                                const SequenceRecord& sequence, int head) {
+  const CacheLists& cache = attention.values.cache;
+  const DirectoryReader::List values = directory.list(sequence, cache, head);
+  Block block{};
+  block.length = values.length;
+  block.valuePages = values.pages.data();
+  block.firstToken = sequence.firstRow;
+  block.cacheHead = head;
+  for (int part = 0; part < attention.keyPartCount; ++part) {
+    const CacheLists& lists = attention.keyParts[part].keys.cache;
+    const DirectoryReader::List keys = directory.list(sequence, lists, head / (cache.count / lists.count));
+    check(keys.length == values.length, "a head's keys and values differ in length");
+    block.keyPages[part] = keys.pages.data();
   }
-  context_.forEachRow(entries.rows, entries.heads * entries.width, [&](int row, int) {
-    for (int head = 0; head < entries.heads; ++head) {
-      std::byte* slot = slots_[row * entries.heads + head];
-      if (pool.type == ElementType::Float32) {
-        std::memcpy(slot, entries.at(row, head), pool.entryBytes());
-      } else {
-        context_.form.toBfloats(entries.at(row, head), entries.width, reinterpret_cast<uint16_t*>(slot));
-      }
-    }
-  });
+  return block;
 }
 
 size_t PagedAttention::plan(const Attention& attention, const DirectoryReader& directory) {
@@ -68,19 +59,16 @@ size_t PagedAttention::plan(const Attention& attention, const DirectoryReader& d
     const int rows = sequence.rowCount * group;
     const int blockCount = divideUp(rows, form.attentionRows);
     const int blockRows = std::min(roundUp(divideUp(rows, blockCount), kRowAlignment), form.attentionRows);
-    for (int head = 0; head < attention.cache.count; ++head) {
-      const DirectoryReader::List list = directory.list(sequence, attention.cache, head);
+    for (int head = 0; head < attention.values.cache.count; ++head) {
+      const Block lists = findLists(attention, directory, sequence, head);
       // Last rows first: they see the most, and short tasks are the best to end on.
       for (int firstRow = (rows - 1) / blockRows * blockRows; firstRow >= 0; firstRow -= blockRows) {
-        Block block{};
-        block.list = list;
-        block.firstToken = sequence.firstRow;
-        block.cacheHead = head;
+        Block block = lists;
         block.firstRow = firstRow;
         block.rowCount = std::min(blockRows, rows - firstRow);
-        block.begin = list.length;
+        block.begin = block.length;
         for (int token = firstRow / group; token * group < firstRow + block.rowCount; ++token) {
-          const Visible visible = visibleEntries(directory.row(sequence.firstRow + token), list.length);
+          const Visible visible = visibleEntries(directory.row(sequence.firstRow + token), block.length);
           block.begin = std::min(block.begin, visible.begin);
           block.end = std::max(block.end, visible.end);
         }
@@ -99,9 +87,11 @@ size_t PagedAttention::plan(const Attention& attention, const DirectoryReader& d
 }
 
 void PagedAttention::attend(const Attention& attention) {
-  const DirectoryReader directory(attention.directory, attention.queries.rows);
+  const DirectoryReader directory(attention.directory, attention.output.values.rows);
   float* partials = reinterpret_cast<float*>(partials_.reserve(plan(attention, directory) * sizeof(float)));
-  context_.reserveThreadScratch(attentionScratchBytes(attention.queries.width, attention.value.count));
+  int keyWidth = 0;
+  for (int part = 0; part < attention.keyPartCount; ++part) keyWidth += attention.keyParts[part].queries.width;
+  context_.reserveThreadScratch(attentionScratchBytes(keyWidth, attention.values.columns.count));
   context_.pool.forEach(splits_.size(),
                         [&](int task, int thread) { runSplit(attention, directory, splits_[task], partials, thread); });
 }
@@ -114,9 +104,12 @@ void PagedAttention::runSplit(const Attention& attention, const DirectoryReader&
   task.rowCount = block.rowCount;
   task.begin = block.begin + split.index * block.splitEntries;
   task.end = std::min(task.begin + block.splitEntries, block.end);
-  task.entries = {attention.cache.pool, block.list.pages.data()};
-  task.key = attention.key;
-  task.value = attention.value;
+  task.values = {attention.values.cache.pool, block.valuePages, attention.values.columns};
+  task.keyPartCount = attention.keyPartCount;
+  for (int part = 0; part < attention.keyPartCount; ++part) {
+    const CachedColumns& keys = attention.keyParts[part].keys;
+    task.keys[part] = {keys.cache.pool, block.keyPages[part], keys.columns};
+  }
   task.scale = attention.scale;
   task.scratch = context_.threadScratch(thread);
 
@@ -125,37 +118,59 @@ void PagedAttention::runSplit(const Attention& attention, const DirectoryReader&
   for (int index = 0; index < block.rowCount; ++index) {
     const int token = block.firstToken + (block.firstRow + index) / group;
     const int head = block.cacheHead * group + (block.firstRow + index) % group;
-    const Visible visible = visibleEntries(directory.row(token), block.list.length);
+    const Visible visible = visibleEntries(directory.row(token), block.length);
     AttentionRow& row = task.rows[index];
-    row = {attention.queries.at(token, head), std::max(visible.begin, task.begin), std::min(visible.end, task.end),
-           attention.output.at(token, head), &unusedLogSumExp};
+    for (int part = 0; part < attention.keyPartCount; ++part)
+      row.query[part] = attention.keyParts[part].queries.at(token, head);
+    row.begin = std::max(visible.begin, task.begin);
+    row.end = std::min(visible.end, task.end);
+    row.output = attention.output.values.at(token, head);
+    row.logSumExp = attention.output.logSumExp.data ? attention.output.logSumExp.at(token, head) : &unusedLogSumExp;
     if (block.splits > 1) {
       row.output = partials + (index * block.splits + split.index) * partialWidth(attention);
-      row.logSumExp = row.output + attention.value.count;
+      row.logSumExp = row.output + attention.values.columns.count;
     }
   }
   const Form& form = context_.form;
   (block.rowCount <= form.fewAttentionRows ? form.attendFewRows : form.attendManyRows)(task);
   if (block.splits > 1 && __atomic_sub_fetch(&block.unfinishedSplits, 1, __ATOMIC_ACQ_REL) == 0) {
-    merge(attention, block, partials);
+    mergeSplits(attention, block, partials);
   }
 }
 
-void PagedAttention::merge(const Attention& attention, const Block& block, const float* partials) {
-  const int group = groupSize(attention), width = attention.value.count;
+void PagedAttention::mergeSplits(const Attention& attention, const Block& block, const float* partials) {
+  const int group = groupSize(attention), width = attention.values.columns.count;
   const size_t stride = partialWidth(attention);
   for (int row = block.firstRow; row < block.firstRow + block.rowCount; ++row, partials += block.splits * stride) {
-    float* output = attention.output.at(block.firstToken + row / group, block.cacheHead * group + row % group);
+    const int token = block.firstToken + row / group, head = block.cacheHead * group + row % group;
+    float* output = attention.output.values.at(token, head);
     std::fill_n(output, width, 0.0f);
-    float largest = -INFINITY, sum = 0;
+    float largest = kNothingSeen, sum = 0;
     for (int split = 0; split < block.splits; ++split) largest = std::max(largest, partials[split * stride + width]);
-    if (largest == -INFINITY) continue;
     for (int split = 0; split < block.splits; ++split) sum += std::exp(partials[split * stride + width] - largest);
-    for (int split = 0; split < block.splits; ++split) {
+    if (attention.output.logSumExp.data) *attention.output.logSumExp.at(token, head) = largest + std::log(sum);
+    for (int split = 0; split < block.splits && sum != 0; ++split) {
       const float* partial = partials + split * stride;
       context_.form.addScaled(partial, std::exp(partial[width] - largest) / sum, width, output);
     }
   }
+}
+
+void PagedAttention::merge(const PartialAttention& source, const PartialAttention& target) {
+  const View& values = target.values;
+  context_.forEachRow(values.rows, values.heads * values.width, [&](int row, int) {
+    for (int head = 0; head < values.heads; ++head) {
+      float& own = *target.logSumExp.at(row, head);
+      const float other = *source.logSumExp.at(row, head), largest = std::max({kNothingSeen, own, other});
+      const float ownWeight = std::exp(own - largest), otherWeight = std::exp(other - largest),
+                  sum = ownWeight + otherWeight;
+      if (sum == 0) continue;
+      own = largest + std::log(sum);
+      float* merged = values.at(row, head);
+      for (int column = 0; column < values.width; ++column) merged[column] *= ownWeight / sum;
+      context_.form.addScaled(source.values.at(row, head), otherWeight / sum, values.width, merged);
+    }
+  });
 }
 
 }  // namespace headshard::cpu

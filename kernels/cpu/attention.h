@@ -5,18 +5,20 @@
 
 namespace headshard::cpu {
 
-// Writes entries into pages, and cuts attention over them into tasks for the threads.
+// Cuts attention over pages into tasks for the threads.
 class PagedAttention {
  public:
   explicit PagedAttention(Context& context) : context_(context) {}
 
-  void append(const View& entries, const PageDirectory& directory, const CacheLists& cache);
   void attend(const Attention& attention);
+  void merge(const PartialAttention& source, const PartialAttention& target);
 
  private:
   // Query rows of one sequence and cache head, counted token by token and then head by head.
   struct Block {
-    DirectoryReader::List list;
+    int length;
+    const int32_t* valuePages;
+    const int32_t* keyPages[kMaxKeyParts];
     int firstToken;
     int cacheHead;
     int firstRow;
@@ -35,15 +37,16 @@ class PagedAttention {
     int index;
   };
 
+  static Block findLists(const Attention& attention, const DirectoryReader& directory, const SequenceRecord& sequence,
+                         int head);
   size_t plan(const Attention& attention, const DirectoryReader& directory);
   void runSplit(const Attention& attention, const DirectoryReader& directory, Split split, float* partials, int thread);
-  void merge(const Attention& attention, const Block& block, const float* partials);
+  void mergeSplits(const Attention& attention, const Block& block, const float* partials);
 
   Context& context_;
   Scratch partials_;
   std::vector<Block> blocks_;
   std::vector<Split> splits_;
-  std::vector<std::byte*> slots_;
 };
 
 }  // namespace headshard::cpu

@@ -3,6 +3,8 @@
 #include <cmath>
 
 #include "cpu/attention.h"
+#include "cpu/entries.h"
+#include "cpu/experts.h"
 #include "cpu/matmul.h"
 #include "cpu/sampler.h"
 
@@ -47,18 +49,16 @@ class CpuBackend final : public Backend {
     if (collectives_) collectives_->abort();
   }
 
-  void embed(const Matrix& table, int firstToken, const int32_t* tokens, const View& output) override {
+  void embed(const Matrix& table, int firstToken, const int32_t* tokens, float scale, const View& output) override {
     const PackedMatrix& packed = static_cast<const PackedMatrix&>(table);
     context_.reserveThreadScratch(sizeof(float) * kBlockColumns * packed.panels.blocks);
     context_.forEachRow(output.rows, output.width, [&](int row, int thread) {
       const int64_t index = int64_t{tokens[row]} - firstToken;
-      if (index < 0 || index >= table.shape.rows) {
-        std::fill_n(output.at(row), output.width, 0.0f);
-        return;
-      }
+      std::fill_n(output.at(row), output.width, 0.0f);
+      if (index < 0 || index >= table.shape.rows) return;
       float* padded = reinterpret_cast<float*>(context_.threadScratch(thread));
       form_.readRow(packed.panels, index, padded);
-      std::copy_n(padded + packed.leadingColumns, output.width, output.at(row));
+      form_.addScaled(padded + packed.leadingColumns, scale, output.width, output.at(row));
     });
   }
 
@@ -84,21 +84,24 @@ class CpuBackend final : public Backend {
     });
   }
 
-  void rotaryTable(const int32_t* positions, const float* frequencies, const View& table) override {
-    const int pairs = table.width / 2;
-    context_.forEachRow(table.rows, pairs * kTrigonometryCost, [&](int row, int) {
-      for (int pair = 0; pair < pairs; ++pair) {
-        // A float product, as in training: at long positions its rounding is part of the model.
-        const float angle = static_cast<float>(positions[row]) * frequencies[pair];
-        table.at(row)[pair] = std::cos(angle);
-        table.at(row)[pairs + pair] = std::sin(angle);
+  void rotaryTable(const int32_t* positions, const View& frequencies, float amplitude, const View& table) override {
+    const int pairs = frequencies.width;
+    context_.forEachRow(table.rows, table.heads * pairs * kTrigonometryCost, [&](int row, int) {
+      for (int head = 0; head < table.heads; ++head) {
+        for (int pair = 0; pair < pairs; ++pair) {
+          // A float product, as in training: at long positions its rounding is part of the model.
+          const float angle = static_cast<float>(positions[row]) * frequencies.at(0, head)[pair];
+          table.at(row, head)[pair] = amplitude * std::cos(angle);
+          table.at(row, head)[pairs + pair] = amplitude * std::sin(angle);
+        }
       }
     });
   }
 
   void rotate(const View& table, bool interleaved, const View& target) override {
+    const int group = target.heads / table.heads;
     forEachHead(target, [&](int row, int head) {
-      form_.rotate(table.at(row), interleaved, target.width, target.at(row, head));
+      form_.rotate(table.at(row, head / group), interleaved, target.width, target.at(row, head));
     });
   }
 
@@ -111,10 +114,32 @@ class CpuBackend final : public Backend {
   }
 
   void append(const View& entries, const PageDirectory& directory, const CacheLists& cache) override {
-    attention_.append(entries, directory, cache);
+    entries_.append(entries, directory, cache);
   }
 
   void attend(const Attention& attention) override { attention_.attend(attention); }
+
+  void merge(const PartialAttention& source, const PartialAttention& target) override {
+    attention_.merge(source, target);
+  }
+
+  void readEntries(const PageDirectory& directory, const CacheLists& cache, int firstEntry,
+                   const View& target) override {
+    entries_.read(directory, cache, firstEntry, target);
+  }
+
+  void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) override {
+    experts_.route(logits, bias, routing, choices);
+  }
+
+  void expertMatmul(const View& input, std::span<const Matrix* const> experts, const Choice* choices,
+                    const View& output) override {
+    experts_.multiply(input, experts, choices, output);
+  }
+
+  void sumChoices(const View& values, const Choice* choices, const View& target) override {
+    experts_.sum(values, choices, target);
+  }
 
   void allReduce(const View& values) override {
     if (collectives_) collectives_->allReduce({values.data, values.rows * values.rowStride});
@@ -140,6 +165,8 @@ class CpuBackend final : public Backend {
   WeightArena weights_;
   Matmul matmul_{context_};
   PagedAttention attention_{context_};
+  Entries entries_{context_};
+  Experts experts_{context_, matmul_};
 };
 
 }  // namespace

@@ -38,13 +38,15 @@ struct MatmulTask {
 // Room for one strip as floats, the largest thing a product unpacks.
 constexpr size_t matmulScratchBytes(int blocks) { return sizeof(float) * kStripRows * kBlockColumns * blocks; }
 
+// Some columns of the entries in one list.
 struct PagedEntries {
   PagePool pool;
   const int32_t* pages;
+  ColumnRange columns;
 };
 
 struct AttentionRow {
-  const float* query;
+  const float* query[kMaxKeyParts];
   // The entries it sees; they may be none.
   int begin;
   int end;
@@ -61,16 +63,16 @@ struct AttentionTask {
   int rowCount;
   int begin;
   int end;
-  PagedEntries entries;
-  ColumnRange key;
-  ColumnRange value;
+  PagedEntries keys[kMaxKeyParts];
+  int keyPartCount;
+  PagedEntries values;
   float scale;
   std::byte* scratch;
 };
 
 // Room for a task's queries, outputs and one tile, each padded to whole vectors.
 constexpr size_t attentionScratchBytes(int keyWidth, int valueWidth) {
-  return sizeof(float) * (kMaxAttentionRows + kMaxTileEntries) * (keyWidth + valueWidth + 96);
+  return sizeof(float) * (kMaxAttentionRows + kMaxTileEntries) * (keyWidth + valueWidth + 32 * (kMaxKeyParts + 1));
 }
 
 struct Form {

@@ -20,24 +20,27 @@ InputKind Matmul::inputKindFor(WeightType type) const {
 std::byte* Matmul::prepareInputs(std::span<const Product> products) {
   inputs_.clear();
   inputOfProduct_.clear();
-  size_t bytes = 0, valuesPerRow = 0;
+  size_t bytes = 0, values = 0;
+  int rows = 0;
   for (const Product& product : products) {
     const PackedMatrix& matrix = packed(product);
     const Input input{product.input, inputKindFor(matrix.shape.type), matrix.leadingColumns, matrix.panels.blocks,
                       bytes};
     const Input* last = inputs_.empty() ? nullptr : &inputs_.back();
     if (!last || last->values.data != input.values.data || last->values.rowStride != input.values.rowStride ||
-        last->values.width != input.values.width || last->kind != input.kind ||
-        last->leadingZeros != input.leadingZeros) {
+        last->values.width != input.values.width || last->values.rows != input.values.rows ||
+        last->kind != input.kind || last->leadingZeros != input.leadingZeros) {
       inputs_.push_back(input);
       bytes += roundUp<size_t>(input.values.rows * input.rowBytes(), 64);
-      valuesPerRow += input.values.width;
+      values += static_cast<size_t>(input.values.rows) * input.values.width;
+      rows = std::max(rows, input.values.rows);
     }
     inputOfProduct_.push_back(inputs_.size() - 1);
   }
   std::byte* prepared = prepared_.reserve(bytes);
-  context_.forEachRow(products[0].input.rows, valuesPerRow, [&](int row, int) {
+  context_.forEachRow(rows, values / rows, [&](int row, int) {
     for (const Input& input : inputs_) {
+      if (row >= input.values.rows) continue;
       context_.form.prepareInput(input.kind, input.values.at(row), input.values.width, input.leadingZeros, input.blocks,
                                  prepared + input.offset + row * input.rowBytes());
     }

@@ -13,15 +13,17 @@ class DirectoryReader {
  public:
   DirectoryReader(const PageDirectory& directory, int rows)
       : words_(directory.words),
-        rows_(records<RowRecord>(directory.rowsOffset, rows)),
-        sequences_(records<SequenceRecord>(0, directory.sequenceCount)) {
+        rowsOffset_(directory.rowsOffset),
+        sequences_(records<SequenceRecord>(directory.sequencesOffset, directory.sequenceCount)) {
     int64_t nextRow = 0;
     for (const SequenceRecord& sequence : sequences_) {
-      check(sequence.firstRow == nextRow && sequence.rowCount > 0, "the sequences do not follow one another");
-      nextRow += sequence.rowCount;
+      check(sequence.firstRow >= nextRow && sequence.rowCount > 0, "the sequences do not follow one another");
+      nextRow = int64_t{sequence.firstRow} + sequence.rowCount;
+      check(nextRow <= rows, "a sequence lies outside the batch");
+      for (const RowRecord& row : records<RowRecord>(rowsOffset_, nextRow).subspan(sequence.firstRow)) {
+        check(row.hiddenEntries >= 0 && row.visibleEntries >= 0, "a row is malformed");
+      }
     }
-    check(nextRow == rows, "the sequences do not cover the batch");
-    for (const RowRecord& row : rows_) check(row.hiddenEntries >= 0 && row.visibleEntries >= 0, "a row is malformed");
   }
 
   struct List {
@@ -30,7 +32,9 @@ class DirectoryReader {
   };
 
   std::span<const SequenceRecord> sequences() const { return sequences_; }
-  const RowRecord& row(int index) const { return rows_[index]; }
+  const RowRecord& row(int index) const {
+    return reinterpret_cast<const RowRecord*>(words_.data() + rowsOffset_)[index];
+  }
 
   // Only the pages of the newest entries are checked, and may be used.
   List list(const SequenceRecord& sequence, const CacheLists& cache, int head, int newestEntries = INT32_MAX) const {
@@ -56,7 +60,7 @@ class DirectoryReader {
   }
 
   std::span<const int32_t> words_;
-  std::span<const RowRecord> rows_;
+  int rowsOffset_;
   std::span<const SequenceRecord> sequences_;
 };
 

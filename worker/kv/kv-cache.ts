@@ -1,66 +1,113 @@
+import { cacheGroups, cachePlanes } from "../../common/model/cache-layout.ts";
+import type { ModelConfig } from "../../common/model/config.ts";
+import type { Shard } from "../../common/model/shard-plan.ts";
 import type { Device, PagePool } from "../../kernels/device.ts";
 import type { CacheLists } from "../../kernels/program.ts";
-import type { PoolUsage } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import type { Assignment, BlockIds, PoolUsage } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import { PageAllocator } from "./page-allocator.ts";
 import { PageLists } from "./page-lists.ts";
+import { SequenceCache } from "./sequence-cache.ts";
 
-export interface CacheShape {
-  layers: number;
-  heads: number;
-  /** Values that one token keeps in one head. */
-  width: number;
-  exact: boolean;
-  blockSize: number;
-  poolBlocks: number;
+/** Where one layer keeps its entries. */
+export interface LayerCache {
+  group: number;
+  /** As `cachePlanes` lists them. */
+  planes: CacheLists[];
 }
 
-/** A rank's pool of pages, and the blocks of it that the coordinator has asked to keep. */
+interface Pool {
+  pages: PagePool;
+  pageBytes: number;
+  allocator: PageAllocator;
+}
+
+/** A rank's pages, in one pool for each width of entry, and the blocks that the coordinator has asked to keep. */
 export class KvCache {
-  readonly poolBytes: number;
-  private readonly pageBytes: number;
-  private readonly pool: PagePool;
-  private readonly allocator: PageAllocator;
-  private readonly cachedBlocks = new Map<number, Int32Array>();
+  readonly layers: LayerCache[] = [];
+  readonly poolBytes: number = 0;
+  private readonly blockSize: number;
+  private readonly pools = new Map<number, Pool>();
+  /** For each group, the allocator of each list. */
+  private readonly allocators: PageAllocator[][] = [];
+  private readonly cachedBlocks = new Map<number, { group: number; pages: Int32Array }>();
 
   constructor(
     device: Device,
-    private readonly shape: CacheShape,
+    config: ModelConfig,
+    private readonly shard: Shard,
+    { exact, blockSize, poolBlocks }: Pick<Assignment, "exact" | "blockSize" | "poolBlocks">,
   ) {
-    const pages = shape.poolBlocks * shape.layers * shape.heads;
-    this.pageBytes = shape.blockSize * shape.width * (shape.exact ? 4 : 2);
-    this.poolBytes = pages * this.pageBytes;
-    this.pool = device.pagePool(shape.exact ? "float32" : "bfloat16", pages, shape.blockSize, shape.width);
-    this.allocator = new PageAllocator(pages);
+    this.blockSize = blockSize;
+    const planes = config.layers.map(({ attention }) => cachePlanes(config, attention, shard));
+    const poolOf = (width: number): Pool => {
+      const known = this.pools.get(width);
+      if (known) return known;
+      const count =
+        poolBlocks * planes.flat().reduce((sum, plane) => sum + (plane.width === width ? plane.heads : 0), 0);
+      const pages = device.pagePool(exact ? "float32" : "bfloat16", count, blockSize, width);
+      const pool = { pages, pageBytes: blockSize * width * (exact ? 4 : 2), allocator: new PageAllocator(count) };
+      this.pools.set(width, pool);
+      return pool;
+    };
+
+    let nextList = 0;
+    for (const [group, { layers }] of cacheGroups(config).entries()) {
+      this.allocators[group] = [];
+      for (const layer of layers) {
+        this.layers[layer] = { group, planes: [] };
+        for (const { heads, width } of planes[layer]) {
+          const { pages, pageBytes, allocator } = poolOf(width);
+          this.layers[layer].planes.push({ pool: pages, first: nextList, count: heads });
+          this.allocators[group].push(...Array<PageAllocator>(heads).fill(allocator));
+          this.poolBytes += poolBlocks * heads * pageBytes;
+          nextList += heads;
+        }
+      }
+    }
   }
 
-  listsOfLayer(layer: number): CacheLists {
-    return { pool: this.pool, first: layer * this.shape.heads, count: this.shape.heads };
+  /** A sequence at `position`, where the cached blocks of each group end. */
+  open(cachedBlocks: readonly BlockIds[], position: number): SequenceCache {
+    const { tokenSplit } = this.shard;
+    const groups = this.allocators.map((allocators, group) => {
+      const ids = cachedBlocks.at(group)?.ids ?? [];
+      const lists = new PageLists(
+        allocators,
+        this.blockSize,
+        position / (this.blockSize * tokenSplit.count) - ids.length,
+      );
+      for (const id of ids) lists.shareBlock(this.cachedBlock(id).pages);
+      return lists;
+    });
+    return new SequenceCache(groups, tokenSplit, position);
   }
 
-  /** Page lists for a new sequence that starts with these cached blocks. */
-  open(blockIds: readonly number[]): PageLists {
-    const lists = new PageLists(this.allocator, this.shape.layers * this.shape.heads, this.shape.blockSize);
-    for (const id of blockIds) lists.shareBlock(this.cachedBlock(id));
-    return lists;
-  }
-
-  cacheBlock(id: number, lists: PageLists, index: number): void {
-    const block = lists.block(index);
-    for (const page of block) this.allocator.cache(page);
-    this.cachedBlocks.set(id, block);
+  cacheBlock(id: number, sequence: SequenceCache, group: number, index: number): void {
+    const pages = sequence.groups[group].block(index);
+    for (const [list, allocator] of this.allocators[group].entries()) allocator.cache(pages[list]);
+    this.cachedBlocks.set(id, { group, pages });
   }
 
   evictBlock(id: number): void {
-    for (const page of this.cachedBlock(id)) this.allocator.uncache(page);
+    const { group, pages } = this.cachedBlock(id);
+    for (const [list, allocator] of this.allocators[group].entries()) allocator.uncache(pages[list]);
     this.cachedBlocks.delete(id);
   }
 
   usage(): PoolUsage {
-    const { free, held, cached } = this.allocator.counts();
-    return { freePages: free, heldPages: held, cachedPages: cached, usedBytes: `${(held + cached) * this.pageBytes}` };
+    const usage = { freePages: 0, heldPages: 0, cachedPages: 0 };
+    let usedBytes = 0;
+    for (const { allocator, pageBytes } of this.pools.values()) {
+      const { free, held, cached } = allocator.counts();
+      usage.freePages += free;
+      usage.heldPages += held;
+      usage.cachedPages += cached;
+      usedBytes += (held + cached) * pageBytes;
+    }
+    return { ...usage, usedBytes: `${usedBytes}` };
   }
 
-  private cachedBlock(id: number): Int32Array {
+  private cachedBlock(id: number): { group: number; pages: Int32Array } {
     const block = this.cachedBlocks.get(id);
     if (!block) throw new Error(`block ${id} is not cached`);
     return block;

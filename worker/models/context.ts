@@ -2,9 +2,12 @@ import type { ModelConfig } from "../../common/model/config.ts";
 import type { Shard } from "../../common/model/shard-plan.ts";
 import type { Device } from "../../kernels/device.ts";
 import type { IntBuffer } from "../../kernels/int-buffer.ts";
-import type { PageDirectory, Program } from "../../kernels/program.ts";
-import type { KvCache } from "../kv/kv-cache.ts";
+import type { Program } from "../../kernels/program.ts";
+import type { View } from "../../kernels/view.ts";
+import type { KvCache, LayerCache } from "../kv/kv-cache.ts";
+import type { PageDirectoryWriter } from "../kv/page-directory.ts";
 import type { WeightLoader } from "../weight-loader.ts";
+import type { Rotary } from "./rotary.ts";
 import type { Workspace } from "./workspace.ts";
 
 /** What the parts of a model are built from. */
@@ -18,13 +21,33 @@ export interface LoadContext {
   cache: KvCache;
 }
 
+/** A branch of the residual stream reads the whole input and writes this rank's part of the output's sum. */
+export interface Branch {
+  input: View;
+  output: View;
+}
+
+export interface AttentionBranch extends Branch {
+  cache: LayerCache;
+  rotary: Rotary;
+}
+
 /** The tokens of one step, one per row. */
 export interface Batch {
   rows: number;
+  /** The rows of each sequence, in order. */
+  chunks: readonly { position: number; tokens: readonly number[] }[];
   tokens: IntBuffer;
   positions: IntBuffer;
-  directory: PageDirectory;
+  directory: PageDirectoryWriter;
 }
 
-/** A loaded part of a model: records its operations for one step. It allocates nothing. */
+/** A loaded part of a model: records its operations for one step. It takes no device memory. */
 export type Stage = (program: Program, batch: Batch) => void;
+
+export function inOrder(...stages: (Stage | undefined)[]): Stage {
+  const present = stages.filter((stage) => stage !== undefined);
+  return (program, batch) => {
+    for (const stage of present) stage(program, batch);
+  };
+}

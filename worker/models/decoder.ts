@@ -1,9 +1,14 @@
-import { modelSlices, type WeightSlice } from "../../common/model/weights.ts";
+import { type AttentionWeights, type BranchNorms, modelSlices } from "../../common/model/weights.ts";
 import type { Matrix } from "../../kernels/device.ts";
 import type { View } from "../../kernels/view.ts";
-import type { LoadContext, Stage } from "./context.ts";
-import { loadGroupedAttention } from "./grouped-attention.ts";
+import { loadGroupedAttention } from "./attention/grouped.ts";
+import { loadLatentAttention } from "./attention/latent.ts";
+import { loadTiedAttention } from "./attention/tied.ts";
+import { loadVirtualAttention } from "./attention/virtual.ts";
+import { type AttentionBranch, inOrder, type LoadContext, type Stage } from "./context.ts";
+import { loadExperts } from "./experts.ts";
 import { loadMlp } from "./mlp.ts";
+import { loadNorm } from "./norm.ts";
 import { Rotary } from "./rotary.ts";
 
 /** This rank's share of a decoder-only transformer. */
@@ -16,40 +21,59 @@ export interface Decoder {
   head: Matrix;
 }
 
+function loadAttention(context: LoadContext, attention: AttentionWeights, branch: AttentionBranch): Promise<Stage> {
+  switch (attention.kind) {
+    case "grouped":
+      return loadGroupedAttention(context, attention, branch);
+    case "tied":
+      return loadTiedAttention(context, attention, branch);
+    case "latent":
+      return loadLatentAttention(context, attention, branch);
+    case "virtual":
+      return loadVirtualAttention(context, attention, branch);
+  }
+}
+
 export async function loadDecoder(context: LoadContext): Promise<Decoder> {
   const { config, shard, weights, workspace } = context;
   const slices = modelSlices(config, shard);
   const hidden = workspace.floats("hidden", config.hiddenSize);
   const input = workspace.floats("branch input", config.hiddenSize);
   const output = workspace.floats("branch output", config.hiddenSize);
-  const rotary = new Rotary(context, config.rope);
 
   /** Each rank computes part of a branch; their sum joins the residual stream. */
-  async function residual(norm: WeightSlice, branch: Stage): Promise<Stage> {
-    const gain = await weights.vector(norm);
-    return (program, batch) => {
-      program.rmsNorm(batch.rows, hidden, gain, config.normEpsilon, input);
-      branch(program, batch);
-      program.allReduce(batch.rows, output);
-      program.add(batch.rows, output, hidden);
-    };
-  }
+  const residual = async (norms: BranchNorms, branch: Stage): Promise<Stage> =>
+    inOrder(
+      await loadNorm(context, [norms.input], hidden, input),
+      branch,
+      (program, { rows }) => program.allReduce(rows, output),
+      norms.output && (await loadNorm(context, [norms.output], output)),
+      (program, { rows }) => program.add(rows, output, hidden),
+    );
 
   // Matrices are loaded in the order of use, so that a step reads memory from end to end.
-  const stages: Stage[] = [];
-  for (const [layer, { attention, attentionNorm, mlp, mlpNorm }] of slices.layers.entries()) {
-    const site = { layer, rotary, input, output };
-    stages.push(await residual(attentionNorm, await loadGroupedAttention(context, attention, site)));
-    stages.push(await residual(mlpNorm, await loadMlp(context, mlp, input, output)));
+  const rotaries = new Map<string, Rotary>();
+  const layers: Stage[] = [];
+  for (const [layer, { attention, attentionNorms, mlp, mlpNorms }] of slices.layers.entries()) {
+    const rope = JSON.stringify(attention.rope);
+    const rotary = rotaries.get(rope) ?? new Rotary(context, attention.rope);
+    rotaries.set(rope, rotary);
+    const branch = { input, output, rotary, cache: context.cache.layers[layer] };
+    layers.push(await residual(attentionNorms, await loadAttention(context, attention, branch)));
+    const loading = mlp.kind === "dense" ? loadMlp(context, mlp.slices, branch) : loadExperts(context, mlp, branch);
+    layers.push(await residual(mlpNorms, await loading));
   }
   const head = await weights.matrix(slices.head ?? slices.embedding);
   const embedding = slices.head ? await weights.matrix(slices.embedding) : head;
 
-  const forward: Stage = (program, batch) => {
-    program.embed(batch.rows, embedding, shard.vocabulary.start, batch.tokens, hidden);
-    program.allReduce(batch.rows, hidden);
-    rotary.prepare(program, batch);
-    for (const stage of stages) stage(program, batch);
+  const embed: Stage = (program, { rows, tokens }) => {
+    program.embed(rows, embedding, shard.vocabulary.start, tokens, config.embeddingScale, hidden);
+    program.allReduce(rows, hidden);
   };
-  return { forward, hidden, finalNorm: await weights.vector(slices.finalNorm), head };
+  return {
+    forward: inOrder(embed, ...Array.from(rotaries.values(), ({ prepare }) => prepare), ...layers),
+    hidden,
+    finalNorm: await weights.vector([slices.finalNorm], config.normOffset),
+    head,
+  };
 }

@@ -1,25 +1,27 @@
 import type { RopeConfig } from "../../common/model/config.ts";
-import type { Program } from "../../kernels/program.ts";
 import type { View } from "../../kernels/view.ts";
-import type { Batch, LoadContext } from "./context.ts";
+import type { LoadContext, Stage } from "./context.ts";
 
 /** RoPE. The angles are worked out once per step, for all the layers that use them. */
 export class Rotary {
-  private readonly frequencies: View;
+  /** Runs before the first layer. */
+  readonly prepare: Stage;
   private readonly table: View;
   private readonly interleaved: boolean;
 
-  constructor({ device, workspace }: LoadContext, rope: RopeConfig) {
-    this.frequencies = device.constant(Float32Array.from(rope.frequencies));
-    this.table = workspace.floats("rotary", 2 * rope.frequencies.length);
+  constructor({ device, workspace, shard }: LoadContext, rope: RopeConfig) {
+    const { start, count } = shard.cacheHeads;
+    const own = rope.frequencies.length > 1 ? rope.frequencies.slice(start, start + count) : rope.frequencies;
+    const frequencies = device.constant(Float32Array.from(own.flat())).splitHeads(own.length);
+    this.table = device.floats(workspace.rows, 2 * own.length * frequencies.width).splitHeads(own.length);
     this.interleaved = rope.pairing === "interleaved";
+    this.prepare = (program, { rows, positions }) =>
+      program.rotaryTable(rows, positions, frequencies, rope.amplitude, this.table);
   }
 
-  prepare(program: Program, batch: Batch): void {
-    program.rotaryTable(batch.rows, batch.positions, this.frequencies, this.table);
-  }
-
-  rotate(program: Program, rows: number, heads: View): void {
-    program.rotate(rows, this.table, this.interleaved, heads);
+  rotate(...targets: View[]): Stage {
+    return (program, { rows }) => {
+      for (const heads of targets) program.rotate(rows, this.table, this.interleaved, heads);
+    };
   }
 }

@@ -10,7 +10,8 @@ import type { SequenceSampler } from "./sequence-sampler.ts";
 /** Logits are made this many rows at a time: a whole scored prompt's would take hundreds of megabytes. */
 const ROWS_PER_PASS = 24;
 
-const wantedRows = (chunk: Chunk) => chunk.scoreTargets.length + Number(chunk.sample);
+const drawCount = (chunk: Chunk) => (chunk.sample ? 1 + chunk.draftCount : 0);
+const wantedRows = (chunk: Chunk) => chunk.scoreTargets.length + drawCount(chunk);
 
 /** Turns the rows that need it into tokens. Every rank computes its part of the logits; rank 0 samples. */
 export class OutputHead {
@@ -44,14 +45,19 @@ export class OutputHead {
     this.sampling.clear();
   }
 
-  /** The chunk's rows end before `endRow`. */
+  /** The chunk's rows end before `endRow`. The sampler has seen what came before them. */
   add(chunk: Chunk, endRow: number, sampler: SequenceSampler): void {
     const count = wantedRows(chunk);
     this.rows.reserve(this.rowCount + count);
     for (let row = endRow - count; row < endRow; row++) this.rows.ints[this.rowCount++] = row;
     if (!this.samples) return;
     for (const target of chunk.scoreTargets) this.sampling.addScore(target, chunk.topLogprobs ?? 0);
-    if (chunk.sample) sampler.requestDraw(this.sampling, chunk.topLogprobs ?? undefined);
+    const { tokens } = chunk;
+    sampler.rewind(chunk.position);
+    for (let index = 0; index < tokens.length; index++) {
+      sampler.observe(tokens[index]);
+      if (index >= tokens.length - drawCount(chunk)) sampler.requestDraw(this.sampling, chunk.topLogprobs ?? undefined);
+    }
   }
 
   record(program: Program, batchRows: number): void {

@@ -7,7 +7,9 @@ export class SequenceSampler {
   private readonly seed: bigint;
   private readonly biases: Map<number, number>;
   private readonly penalized: boolean;
-  /** For each token seen, how often it was output. The repetition penalty counts the prompt too; the others do not. */
+  /** The repetition penalty counts the prompt too; the others do not. All three are kept only if `penalized`. */
+  private readonly inPrompt = new Set<number>();
+  private readonly output: number[] = [];
   private readonly outputCounts = new Map<number, number>();
   private position = 0;
 
@@ -21,30 +23,43 @@ export class SequenceSampler {
       settings.repetitionPenalty !== 1 || settings.frequencyPenalty !== 0 || settings.presencePenalty !== 0;
   }
 
-  observe(tokens: readonly number[]): void {
-    if (this.penalized) {
-      for (const [index, token] of tokens.entries()) {
-        const isOutput = this.position + index >= this.promptLength;
-        this.outputCounts.set(token, (this.outputCounts.get(token) ?? 0) + Number(isOutput));
-      }
+  observe(token: number): void {
+    const isOutput = this.position++ >= this.promptLength;
+    if (!this.penalized) return;
+    if (isOutput) {
+      this.output.push(token);
+      this.count(token, 1);
+    } else {
+      this.inPrompt.add(token);
     }
-    this.position += tokens.length;
+  }
+
+  /** Forgets the output from `position` on. */
+  rewind(position: number): void {
+    if (position === this.position) return;
+    for (const token of this.output.splice(position - this.promptLength)) this.count(token, -1);
+    this.position = position;
   }
 
   /** Asks for the token that follows those observed. */
   requestDraw(batch: SamplingBatch, topCount: number | undefined): void {
+    const { inPrompt, outputCounts, biases } = this;
     const { temperature, frequencyPenalty, presencePenalty } = this.settings;
     batch.addDraw(this.settings, temperature > 0 ? uniformAt(this.seed, this.position) : 0, topCount);
-    this.outputCounts.forEach((count, token) => {
-      batch.adjust(
-        token,
-        this.biases.get(token) ?? 0,
-        true,
-        count > 0 ? presencePenalty + count * frequencyPenalty : 0,
-      );
-    });
-    this.biases.forEach((bias, token) => {
-      if (!this.outputCounts.has(token)) batch.adjust(token, bias, false, 0);
-    });
+    for (const [token, count] of outputCounts) {
+      batch.adjust(token, biases.get(token) ?? 0, true, presencePenalty + count * frequencyPenalty);
+    }
+    for (const token of inPrompt) {
+      if (!outputCounts.has(token)) batch.adjust(token, biases.get(token) ?? 0, true, 0);
+    }
+    for (const [token, bias] of biases) {
+      if (!outputCounts.has(token) && !inPrompt.has(token)) batch.adjust(token, bias, false, 0);
+    }
+  }
+
+  private count(token: number, change: number): void {
+    const count = (this.outputCounts.get(token) ?? 0) + change;
+    if (count > 0) this.outputCounts.set(token, count);
+    else this.outputCounts.delete(token);
   }
 }

@@ -16,22 +16,20 @@ class FewRows {
  public:
   explicit FewRows(const AttentionTask& task)
       : task_(task),
-        keyChunks_(chunksOf(task.key.count)),
-        valueChunks_(chunksOf(task.value.count)),
+        entries_(task),
+        keyChunks_(entries_.keyChunks),
+        valueChunks_(chunksOf(task.values.columns.count)),
         queries_(reinterpret_cast<Chunk*>(task.scratch)),
-        outputs_(queries_ + task.rowCount * keyChunks_),
-        lookahead_(task.entries, task.begin, task.end) {}
+        outputs_(queries_ + task.rowCount * keyChunks_) {}
 
   void run() {
     const int groups = (task_.rowCount + kGroupRows - 1) / kGroupRows;
     const int groupRows = (task_.rowCount + groups - 1) / groups;
-    lookahead_.pace(kTile, 1);
-    lookahead_.tick();
-    lookahead_.pace(kEntriesPerTick, groups * (1 + (valueChunks_ + 1) / 2));
+    entries_.startPrefetching(kTile, kTile / kEntriesPerTick * groups * (1 + (valueChunks_ + 1) / 2));
     start();
     for (int first = task_.begin; first < task_.end; first += kTile) {
       const int count = smaller(kTile, task_.end - first), padded = (count + kLanes - 1) / kLanes * kLanes;
-      findEntries(task_.entries, first, count, padded, entries_);
+      entries_.find(first, count, padded);
       for (int row = 0; row < task_.rowCount; row += groupRows) {
         withCount<kGroupRows>(smaller(groupRows, task_.rowCount - row), [&](auto rows) {
           score<rows()>(row, padded);
@@ -48,38 +46,46 @@ class FewRows {
     std::memset(queries_, 0, sizeof(Chunk) * task_.rowCount * (keyChunks_ + valueChunks_));
     const float scale = task_.scale * kLog2OfE;
     for (int row = 0; row < task_.rowCount; ++row) {
-      float* query = reinterpret_cast<float*>(queries_ + row * keyChunks_);
-      for (int column = 0; column < task_.key.count; ++column) {
-        query[Read::placeOf(column)] = task_.rows[row].query[column] * scale;
+      for (int part = 0; part < task_.keyPartCount; ++part) {
+        float* query = reinterpret_cast<float*>(queries_ + row * keyChunks_ + entries_.firstKeyChunk[part]);
+        const float* source = task_.rows[row].query[part];
+        for (int column = 0, width = task_.keys[part].columns.count; column < width; ++column)
+          query[Read::placeOf(column)] = source[column] * scale;
       }
       largest_[row] = kNoLogit;
       sums_[row] = Floats{};
     }
   }
 
+  // Adds one chunk of four entries' keys to their dot products with each row's query.
+  template <int Rows, bool Partial>
+  static INLINE void addKeyChunk(const Element* const* entries, int start, int columns, const Chunk* queries,
+                                 int queryStride, Floats (&dots)[Rows][4]) {
+    UNROLLED for (int entry = 0; entry < 4; ++entry) {
+      const Chunk key = Partial ? Read::readPartial(entries[entry] + start, columns) : Read::read(entries[entry] + start);
+      UNROLLED for (int half = 0; half < 2; ++half) {
+        UNROLLED for (int row = 0; row < Rows; ++row) {
+          dots[row][entry] = multiplyAdd(key.halves[half], queries[row * queryStride].halves[half], dots[row][entry]);
+        }
+      }
+    }
+  }
+
   template <int Rows>
   __attribute__((noinline)) void score(int firstRow, int count) {
-    const Chunk* queries = queries_ + firstRow * keyChunks_;
-    const int keyChunks = keyChunks_, start = task_.key.start, whole = task_.key.count / kChunkColumns;
-    const int rest = task_.key.count % kChunkColumns;
+    const int stride = keyChunks_, parts = task_.keyPartCount;
     for (int first = 0; first < count; first += kLanes) {
       Floats quads[Rows][kLanes / 4];
       for (int quad = 0; quad < kLanes / 4; ++quad) {
-        lookahead_.tick();
-        const Element* const* entries = entries_ + first + 4 * quad;
+        entries_.tick();
         Floats dots[Rows][4] = {};
-        const auto addChunk = [&](int chunk, auto read) __attribute__((always_inline)) {
-    UNROLLED for (int entry = 0; entry < 4; ++entry) {
-            const Chunk key = read(entries[entry] + start + chunk * kChunkColumns);
-            UNROLLED for (int half = 0; half < 2; ++half) {
-              UNROLLED for (int row = 0; row < Rows; ++row) {
-                dots[row][entry] = multiplyAdd(key.halves[half], queries[row * keyChunks + chunk].halves[half], dots[row][entry]);
-              }
-            }
-          }
-        };
-        for (int chunk = 0; chunk < whole; ++chunk) addChunk(chunk, [](const Element* at) { return Read::read(at); });
-        if (rest) addChunk(whole, [rest](const Element* at) { return Read::readPartial(at, rest); });
+        const Chunk* queries = queries_ + firstRow * stride;
+        for (int part = 0; part < parts; ++part) {
+          const Element* const* entries = entries_.keys[part] + first + 4 * quad;
+          auto [start, rest] = task_.keys[part].columns;
+          for (; rest >= kChunkColumns; rest -= kChunkColumns, start += kChunkColumns) addKeyChunk<Rows, false>(entries, start, rest, queries++, stride, dots);
+          if (rest) addKeyChunk<Rows, true>(entries, start, rest, queries++, stride, dots);
+        }
         UNROLLED for (int row = 0; row < Rows; ++row) quads[row][quad] = sumQuad(dots[row][0], dots[row][1], dots[row][2], dots[row][3]);
       }
       UNROLLED for (int row = 0; row < Rows; ++row) store(weights_[row] + first, sumQuads(quads[row]));
@@ -114,7 +120,7 @@ class FewRows {
 
   template <int Rows>
   INLINE void accumulate(int firstRow, int count) {
-    const int whole = task_.value.count / kChunkColumns;
+    const int whole = task_.values.columns.count / kChunkColumns;
     int chunk = 0;
     for (; chunk + 2 <= whole; chunk += 2) accumulateChunks<Rows, 2, false>(firstRow, count, chunk);
     for (; chunk < valueChunks_; ++chunk) accumulateChunks<Rows, 1, true>(firstRow, count, chunk);
@@ -123,7 +129,7 @@ class FewRows {
   template <int Rows, int Chunks, bool Partial>
   __attribute__((noinline)) void accumulateChunks(int firstRow, int count, int firstChunk) {
     Chunk* outputs = outputs_ + firstRow * valueChunks_ + firstChunk;
-    const int start = task_.value.start + firstChunk * kChunkColumns, rest = task_.value.count - firstChunk * kChunkColumns;
+    const int start = task_.values.columns.start + firstChunk * kChunkColumns, rest = task_.values.columns.count - firstChunk * kChunkColumns;
     Floats sums[Rows][2 * Chunks];
     UNROLLED for (int row = 0; row < Rows; ++row) {
       UNROLLED for (int part = 0; part < 2 * Chunks; ++part) {
@@ -131,9 +137,9 @@ class FewRows {
       }
     }
     for (int first = 0; first < count; first += kEntriesPerTick) {
-      lookahead_.tick();
+      entries_.tick();
       UNROLLED for (int offset = 0; offset < kEntriesPerTick; ++offset) {
-        const Element* entry = entries_[first + offset] + start;
+        const Element* entry = entries_.values[first + offset] + start;
         UNROLLED for (int chunk = 0; chunk < Chunks; ++chunk) {
           const Chunk value = Partial ? Read::readPartial(entry, rest) : Read::read(entry + chunk * kChunkColumns);
           UNROLLED for (int row = 0; row < Rows; ++row) {
@@ -154,19 +160,19 @@ class FewRows {
     for (int row = 0; row < task_.rowCount; ++row) {
       const float factor = finishSoftmax(task_.rows[row], largest_[row], sumLanes(sums_[row]));
       const float* sums = reinterpret_cast<const float*>(outputs_ + row * valueChunks_);
-      for (int column = 0; column < task_.value.count; ++column) {
+      for (int column = 0; column < task_.values.columns.count; ++column) {
         task_.rows[row].output[column] = sums[Read::placeOf(column)] * factor;
       }
     }
   }
 
   const AttentionTask& task_;
+  TileEntries<Element> entries_;
   const int keyChunks_;
   const int valueChunks_;
   Chunk* const queries_;
   Chunk* const outputs_;
-  Lookahead lookahead_;
-  const Element* entries_[kTile];
+  
   alignas(kVectorBytes) float weights_[kGroupRows][kTile];
   Floats decays_[kGroupRows];
   Floats sums_[kFewRows];
@@ -176,7 +182,7 @@ class FewRows {
 }  // namespace
 
 void attendFewRows(const AttentionTask& task) {
-  if (task.entries.pool.type == ElementType::Float32) {
+  if (task.values.pool.type == ElementType::Float32) {
     FewRows<float>(task).run();
   } else {
     FewRows<uint16_t>(task).run();

@@ -64,24 +64,24 @@ class ManyRows {
  public:
   explicit ManyRows(const AttentionTask& task)
       : task_(task),
-        keyChunks_(chunksOf(task.key.count)),
-        valueChunks_(chunksOf(task.value.count)),
+        entries_(task),
+        keyChunks_(entries_.keyChunks),
+        valueChunks_(chunksOf(task.values.columns.count)),
         // Wide entries go in shorter tiles, to stay in the first-level cache.
-        tile_(task.key.count > 128 ? kMaxTileEntries / 2 : kMaxTileEntries),
-        valuesAreKeys_(kDepth == 1 && task.key.start == task.value.start && task.value.count <= task.key.count),
+        tile_(keyChunks_ * kChunkColumns > 128 ? kMaxTileEntries / 2 : kMaxTileEntries),
+        valuesAreKeys_(kDepth == 1 && entries_.keys[0] == entries_.values &&
+                       task.keys[0].columns.start == task.values.columns.start &&
+                       task.keys[0].columns.count >= task.values.columns.count),
         queries_(reinterpret_cast<PerRow*>(task.scratch)),
         outputs_(queries_ + keyChunks_ * kChunkColumns),
-        words_(reinterpret_cast<uint32_t*>(outputs_ + valueChunks_ * kChunkColumns)),
-        lookahead_(task.entries, task.begin, task.end) {}
+        words_(reinterpret_cast<uint32_t*>(outputs_ + valueChunks_ * kChunkColumns)) {}
 
   void run() {
-    lookahead_.pace(tile_, 1);
-    lookahead_.tick();
-    lookahead_.pace(tile_, (tile_ * keyChunks_ + valueChunks_ * kChunkColumns) / kBand);
+    entries_.startPrefetching(tile_, (tile_ * keyChunks_ + valueChunks_ * kChunkColumns) / kBand);
     start();
     for (int first = task_.begin; first < task_.end; first += tile_) {
       const int count = smaller(tile_, task_.end - first), padded = (count + kBand - 1) / kBand * kBand;
-      findEntries(task_.entries, first, count, padded, entries_);
+      entries_.find(first, count, padded);
       copyKeys(padded);
       score(padded);
       if (first < latestBegin_ || first + padded > earliestEnd_) mask(first, padded);
@@ -112,10 +112,13 @@ class ManyRows {
     const float scale = task_.scale * kLog2OfE;
     for (int row = 0; row < task_.rowCount; ++row) {
       const AttentionRow& source = task_.rows[row];
-      for (int column = 0; column < task_.key.count; ++column) {
-        valueOf(queries_[Operands::keyPlaceOf(column)], row) = source.query[column] * scale;
+      for (int part = 0; part < task_.keyPartCount; ++part) {
+        PerRow* queries = queries_ + entries_.firstKeyChunk[part] * kChunkColumns;
+        for (int column = 0, width = task_.keys[part].columns.count; column < width; ++column) {
+          valueOf(queries[Operands::keyPlaceOf(column)], row) = source.query[part][column] * scale;
+        }
       }
-      begins_[row / kLanes][row % kLanes] = source.begin;
+begins_[row / kLanes][row % kLanes] = source.begin;
       ends_[row / kLanes][row % kLanes] = source.end;
       latestBegin_ = larger(latestBegin_, source.begin);
       earliestEnd_ = smaller(earliestEnd_, source.end);
@@ -132,19 +135,22 @@ class ManyRows {
   }
 
   void copyKeys(int count) {
-    forEachChunk(task_.key.count, [&](int chunk, auto columns) {
-      const int start = task_.key.start + chunk * kChunkColumns;
-      uint32_t* target = words_ + chunk * tile_ * kKeyWords;
-      for (int entry = 0; entry < count; ++entry) Operands::copyKey(entries_[entry] + start, columns, target + entry * kKeyWords);
+    for (int part = 0; part < task_.keyPartCount; ++part) {
+      const Element* const* entries = entries_.keys[part];
+    forEachChunk(task_.keys[part].columns.count, [&](int chunk, auto columns) {
+      const int start = task_.keys[part].columns.start + chunk * kChunkColumns;
+      uint32_t* target = words_ + (entries_.firstKeyChunk[part] + chunk) * tile_ * kKeyWords;
+      for (int entry = 0; entry < count; ++entry) Operands::copyKey(entries[entry] + start, columns, target + entry * kKeyWords);
     });
+    }
   }
 
-  void copyValues(int count) {
-    forEachChunk(task_.value.count, [&](int chunk, auto columns) {
-      const int start = task_.value.start + chunk * kChunkColumns;
+void copyValues(int count) {
+    forEachChunk(task_.values.columns.count, [&](int chunk, auto columns) {
+      const int start = task_.values.columns.start + chunk * kChunkColumns;
       uint32_t* target = words_ + chunk * tile_ * kChunkColumns;
       for (int word = 0; word < count / kDepth; ++word) {
-        Operands::copyValue(entries_ + word * kDepth, start, columns, target + word * kChunkColumns);
+        Operands::copyValue(entries_.values + word * kDepth, start, columns, target + word * kChunkColumns);
       }
     });
   }
@@ -166,7 +172,7 @@ class ManyRows {
     for (int first = 0; first < count; first += kBand) {
       PerRow sums[kBand] = {};
       for (int chunk = 0; chunk < keyChunks_; ++chunk) {
-        lookahead_.tick();
+        entries_.tick();
         multiplyBand<kKeyWords, 1>(words_ + (chunk * tile_ + first) * kKeyWords, queries_ + chunk * kKeyWords, kKeyWords, sums);
       }
       UNROLLED for (int index = 0; index < kBand; ++index) {
@@ -211,7 +217,7 @@ class ManyRows {
 
   __attribute__((noinline)) void accumulate(int count) {
     for (int column = 0; column < valueChunks_ * kChunkColumns; column += kBand) {
-      lookahead_.tick();
+      entries_.tick();
       PerRow* outputs = outputs_ + column;
       PerRow sums[kBand];
       UNROLLED for (int index = 0; index < kBand; ++index) {
@@ -229,13 +235,14 @@ class ManyRows {
     for (int row = 0; row < task_.rowCount; ++row) {
       const AttentionRow& target = task_.rows[row];
       const float factor = finishSoftmax(target, valueOf(largest_, row), valueOf(sums_, row));
-      for (int column = 0; column < task_.value.count; ++column) {
+      for (int column = 0; column < task_.values.columns.count; ++column) {
         target.output[column] = valueOf(outputs_[Elements<Element>::placeOf(column)], row) * factor;
       }
     }
   }
 
   const AttentionTask& task_;
+  TileEntries<Element> entries_;
   const int keyChunks_;
   const int valueChunks_;
   const int tile_;
@@ -243,7 +250,7 @@ class ManyRows {
   PerRow* const queries_;
   PerRow* const outputs_;
   uint32_t* const words_;
-  Lookahead lookahead_;
+  
   int latestBegin_ = 0;
   int earliestEnd_ = INT32_MAX;
   Ints begins_[Vectors] = {};
@@ -252,7 +259,7 @@ class ManyRows {
   PerRow sums_ = {};
   PerRow decays_;
   PerRow weights_[kMaxTileEntries];
-  const Element* entries_[kMaxTileEntries];
+  
 };
 
 #if HEADSHARD_BFLOAT_DOT
@@ -265,7 +272,7 @@ using WordsForBfloats = FloatWords<uint16_t>;
 
 void attendManyRows(const AttentionTask& task) {
   withCount<kRowVectors>((task.rowCount + kLanes - 1) / kLanes, [&](auto vectors) {
-    if (task.entries.pool.type == ElementType::Float32) {
+    if (task.values.pool.type == ElementType::Float32) {
       ManyRows<FloatWords<float>, vectors()>(task).run();
     } else {
       ManyRows<WordsForBfloats, vectors()>(task).run();

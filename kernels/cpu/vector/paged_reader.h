@@ -100,6 +100,61 @@ class Lookahead {
   const std::byte* stop_ = nullptr;
 };
 
+// The entries of a task, a tile at a time. Keys mostly lie in the same entries as the values.
+template <class Element>
+class TileEntries {
+ public:
+  explicit TileEntries(const AttentionTask& task)
+      : task_(task),
+        valueLookahead_(task.values, task.begin, task.end),
+        keyLookahead_(lastKeys(), task.begin, task.end) {
+    for (int part = 0; part < task.keyPartCount; ++part) {
+      keys[part] = withValues(task.keys[part]) ? values : ownKeys_[part];
+      firstKeyChunk[part + 1] = firstKeyChunk[part] + chunksOf(task.keys[part].columns.count);
+    }
+    keyChunks = firstKeyChunk[task.keyPartCount];
+  }
+
+  INLINE void find(int first, int count, int padded) {
+    findEntries(task_.values, first, count, padded, values);
+    for (int part = 0; part < task_.keyPartCount; ++part) {
+      if (keys[part] != values) findEntries(task_.keys[part], first, count, padded, ownKeys_[part]);
+    }
+  }
+
+  // Prefetches one tile now, and from then on one more in every `ticks` calls of `tick`.
+  INLINE void startPrefetching(int tile, int ticks) {
+    const int keyEntries = withValues(lastKeys()) ? 0 : tile;
+    valueLookahead_.pace(tile, 1);
+    keyLookahead_.pace(keyEntries, 1);
+    tick();
+    valueLookahead_.pace(tile, ticks);
+    keyLookahead_.pace(keyEntries, ticks);
+  }
+
+  INLINE void tick() {
+    valueLookahead_.tick();
+    keyLookahead_.tick();
+  }
+
+  const Element* values[kMaxTileEntries];
+  const Element* const* keys[kMaxKeyParts];
+  // Each part of the key starts a chunk.
+  int firstKeyChunk[kMaxKeyParts + 1] = {};
+  int keyChunks;
+
+ private:
+  INLINE const PagedEntries& lastKeys() const { return task_.keys[task_.keyPartCount - 1]; }
+  INLINE bool withValues(const PagedEntries& part) const {
+    return part.pages == task_.values.pages && part.pool.data == task_.values.pool.data;
+  }
+
+  const AttentionTask& task_;
+  Lookahead valueLookahead_;
+  Lookahead keyLookahead_;
+  const Element* ownKeys_[kMaxKeyParts][kMaxTileEntries];
+};
+
 // Writes a row's log-sum-exp from its softmax state, which is in base 2, and returns the factor for its output.
 INLINE float finishSoftmax(const AttentionRow& row, float largest, float sum) {
   *row.logSumExp = sum == 0 ? -kInfinity : largest * kLogOf2 + __builtin_logf(sum);

@@ -95,10 +95,12 @@ void rotate(const float* __restrict table, bool interleaved, int count, float* _
   }
 }
 
-void gate(Activation, const float* gates, int count, float* target) {
+void gate(Activation activation, const float* gates, int count, float* target) {
   forEachVector(count, [&](int index, auto lanes) {
     const Floats x = loadFloats(gates + index, lanes);
-    storeFloats(target + index, x * sigmoid(x) * loadFloats(target + index, lanes), lanes);
+    // GELU in its tanh form, since (1 + tanh y) / 2 is the sigmoid of 2y.
+    const Floats argument = activation == Activation::Silu ? x : x * (1.5957691216f + 0.0713548163f * x * x);
+    storeFloats(target + index, x * sigmoid(argument) * loadFloats(target + index, lanes), lanes);
   });
 }
 

@@ -1,0 +1,70 @@
+#include "cpu/entries.h"
+
+#include <bit>
+#include <cstring>
+
+#include "cpu/page_directory.h"
+
+namespace headshard::cpu {
+namespace {
+
+std::byte* slotOf(const PagePool& pool, const DirectoryReader::List& list, int entry) {
+  return pool.data + list.pages[entry / pool.pageEntries] * pool.pageBytes() +
+         entry % pool.pageEntries * pool.entryBytes();
+}
+
+}  // namespace
+
+template <class Visit>
+void Entries::forEachSlot(const View& entries, const Visit& visit) {
+  context_.forEachRow(entries.rows, entries.heads * entries.width, [&](int row, int) {
+    for (int head = 0; head < entries.heads; ++head) {
+      if (std::byte* slot = slots_[row * entries.heads + head]) visit(entries.at(row, head), slot);
+    }
+  });
+}
+
+void Entries::append(const View& entries, const PageDirectory& directory, const CacheLists& cache) {
+  const DirectoryReader reader(directory, entries.rows);
+  slots_.assign(static_cast<size_t>(entries.rows) * entries.heads, nullptr);
+  for (const SequenceRecord& sequence : reader.sequences()) {
+    for (int head = 0; head < entries.heads; ++head) {
+      const DirectoryReader::List list = reader.list(sequence, cache, head, sequence.rowCount);
+      for (int row = sequence.firstRow; row < sequence.firstRow + sequence.rowCount; ++row) {
+        const RowRecord& record = reader.row(row);
+        if (!record.stored) continue;
+        check(record.hiddenEntries < std::min(list.length, sequence.rowCount), "a row has no slot in its page list");
+        slots_[row * entries.heads + head] = slotOf(cache.pool, list, list.length - 1 - record.hiddenEntries);
+      }
+    }
+  }
+  forEachSlot(entries, [&](const float* values, std::byte* slot) {
+    if (cache.pool.type == ElementType::Float32) {
+      std::memcpy(slot, values, cache.pool.entryBytes());
+    } else {
+      context_.form.toBfloats(values, entries.width, reinterpret_cast<uint16_t*>(slot));
+    }
+  });
+}
+
+void Entries::read(const PageDirectory& directory, const CacheLists& cache, int firstEntry, const View& target) {
+  const DirectoryReader reader(directory, INT32_MAX);
+  slots_.resize(static_cast<size_t>(target.rows) * target.heads);
+  for (int head = 0; head < target.heads; ++head) {
+    const DirectoryReader::List list = reader.list(reader.sequences()[0], cache, head);
+    check(target.rows <= list.length - firstEntry, "the entries run past the end of their list");
+    for (int row = 0; row < target.rows; ++row)
+      slots_[row * target.heads + head] = slotOf(cache.pool, list, firstEntry + row);
+  }
+  forEachSlot(target, [&, width = target.width](float* values, const std::byte* slot) {
+    if (cache.pool.type == ElementType::Float32) {
+      std::memcpy(values, slot, cache.pool.entryBytes());
+    } else {
+      const uint16_t* bfloats = reinterpret_cast<const uint16_t*>(slot);
+      for (int column = 0; column < width; ++column)
+        values[column] = std::bit_cast<float>(uint32_t{bfloats[column]} << 16);
+    }
+  });
+}
+
+}  // namespace headshard::cpu
