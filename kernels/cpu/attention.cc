@@ -1,5 +1,6 @@
 #include "cpu/attention.h"
 
+#include <cfloat>
 #include <cmath>
 #include <cstring>
 
@@ -147,10 +148,10 @@ void PagedAttention::merge(const Attention& attention, const Block& block, const
   for (int row = block.firstRow; row < block.firstRow + block.rowCount; ++row, partials += block.splits * stride) {
     float* output = attention.output.at(block.firstToken + row / group, block.cacheHead * group + row % group);
     std::fill_n(output, width, 0.0f);
-    float largest = -INFINITY, sum = 0;
+    float largest = -FLT_MAX, sum = 0;
     for (int split = 0; split < block.splits; ++split) largest = std::max(largest, partials[split * stride + width]);
-    if (largest == -INFINITY) continue;
     for (int split = 0; split < block.splits; ++split) sum += std::exp(partials[split * stride + width] - largest);
+    if (sum == 0) continue;
     for (int split = 0; split < block.splits; ++split) {
       const float* partial = partials + split * stride;
       context_.form.addScaled(partial, std::exp(partial[width] - largest) / sum, width, output);

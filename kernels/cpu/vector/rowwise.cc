@@ -105,7 +105,10 @@ void gate(Activation, const float* gates, int count, float* target) {
 void toBfloats(const float* source, int count, uint16_t* target) {
   using Halves = uint16_t __attribute__((vector_size(kVectorBytes / 2)));
   forEachVector(count, [&](int index, auto lanes) {
-    const Halves rounded = __builtin_convertvector(roundToBfloat(loadFloats(source + index, lanes)) >> 16, Halves);
+    const Floats values = loadFloats(source + index, lanes);
+    // Rounding could carry a NaN's bits over into a zero.
+    const Words bits = roundToBfloat(values == values ? values : splat(__builtin_nanf("")));
+    const Halves rounded = __builtin_convertvector(bits >> 16, Halves);
     std::memcpy(target + index, &rounded, 2 * lanes);
   });
 }
