@@ -32,7 +32,7 @@ inline void splitNibbles(const uint8_t* __restrict bytes, uint8_t* __restrict co
 // Bit i of the 4 bytes is the fifth bit of value i.
 inline void addFifthBits(const uint8_t* bytes, uint8_t* codes) {
   for (int byte = 0; byte < 4; ++byte) {
-    const uint64_t bitPerByte = (bytes[byte] * 0x0101010101010101) & 0x8040201008040201;
+    const uint64_t bitPerByte = (bytes[byte] * 0x0101010101010101u) & 0x8040201008040201;
     const uint64_t fifthBits = ((bitPerByte + 0x7f7f7f7f7f7f7f7f) >> 3) & 0x1010101010101010;
     const uint64_t merged = loadUnaligned<uint64_t>(codes + 8 * byte) | fifthBits;
     std::memcpy(codes + 8 * byte, &merged, 8);
