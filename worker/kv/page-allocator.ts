@@ -32,7 +32,7 @@ export class PageAllocator {
 
   /** One more sequence holds a page that is held or cached. */
   share(page: number): void {
-    if (this.holders[page] === 0) {
+    if (!this.holders[page]) {
       if (!this.inCache[page]) throw new Error(`page ${page} is free, so it cannot be shared`);
       this.cached--;
       this.held++;
