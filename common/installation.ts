@@ -7,5 +7,8 @@ export { cacheDirectory } from "./cache-directory.js";
 export const packageRoot = process.env.HEADSHARD_PACKAGE_ROOT ?? fileURLToPath(new URL("..", import.meta.url));
 const buildDirectory = process.env.HEADSHARD_BUILD_DIR ?? join(packageRoot, "build");
 
+/** For a bundle started from here, which cannot tell either from its own path. */
+export const installationEnvironment = { HEADSHARD_PACKAGE_ROOT: packageRoot, HEADSHARD_BUILD_DIR: buildDirectory };
+
 export const addonPath = join(buildDirectory, "native", "headshard.node");
 export const workerEntry = join(buildDirectory, "js", "worker.js");

@@ -1,6 +1,6 @@
 import { type ChildProcess, spawn } from "node:child_process";
 import { closeSync } from "node:fs";
-import { workerEntry } from "../../common/installation.ts";
+import { installationEnvironment, workerEntry } from "../../common/installation.ts";
 import { openNamelessFile } from "./nameless-file.ts";
 
 const STDERR = 2;
@@ -13,7 +13,7 @@ export class WorkerProcess {
 
   constructor(environment: Record<string, string>, sharedFile?: number) {
     this.child = spawn(process.execPath, ["--max-semi-space-size=2", workerEntry], {
-      env: { ...process.env, ...environment },
+      env: { ...process.env, ...installationEnvironment, ...environment },
       stdio: ["pipe", STDERR, STDERR, ...(sharedFile === undefined ? [] : [sharedFile])],
     });
     this.ended = new Promise((resolve) => {
