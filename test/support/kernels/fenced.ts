@@ -1,0 +1,72 @@
+import { expect } from "vitest";
+import type { Device } from "../../../kernels/device.ts";
+import type { IntBuffer } from "../../../kernels/int-buffer.ts";
+import { View } from "../../../kernels/view.ts";
+import { times } from "../random.ts";
+
+/** A NaN that no arithmetic makes: reading it spoils a result, and writing over it shows. */
+const FENCE = 0x7fc12345;
+const MARGIN = 67;
+const GAP = 3;
+
+/** A misaligned view with a fence before it, after it, and between its rows and heads. A row lists its heads in turn. */
+export class Fenced {
+  readonly view: View;
+  private readonly host: Float32Array;
+
+  constructor(
+    private readonly device: Device,
+    private readonly rows: number,
+    width: number,
+    heads = 1,
+  ) {
+    const rowStride = heads * (width + GAP) + GAP;
+    this.host = new Float32Array(rows * rowStride + 2 * MARGIN);
+    this.view = new View(device.floats(1, this.host.length).buffer, MARGIN, rowStride, width, heads, width + GAP);
+    this.write([]);
+  }
+
+  static of(device: Device, rows: number[][], heads = 1): Fenced {
+    const fenced = new Fenced(device, rows.length, rows[0].length / heads, heads);
+    fenced.write(rows);
+    return fenced;
+  }
+
+  /** Fails if anything outside the view was written. */
+  read(): number[][] {
+    this.device.read(this.view, this.host);
+    const bits = new Int32Array(this.host.buffer);
+    const rows = times(this.rows, (row) =>
+      times(this.view.heads * this.view.width, (column) => {
+        const place = this.placeOf(row, column);
+        const value = this.host[place];
+        bits[place] = FENCE;
+        return value;
+      }),
+    );
+    const stray = bits.findIndex((word) => word !== FENCE);
+    if (stray >= 0) expect.fail(`value ${stray} of the buffer lies outside the view, but was written`);
+    return rows;
+  }
+
+  private write(rows: number[][]): void {
+    new Int32Array(this.host.buffer).fill(FENCE);
+    for (const [row, values] of rows.entries()) {
+      for (let column = 0; column < values.length; column++) this.host[this.placeOf(row, column)] = values[column];
+    }
+    this.device.write(this.view, this.host);
+  }
+
+  private placeOf(row: number, column: number): number {
+    const { offset, rowStride, headStride, width } = this.view;
+    return offset + row * rowStride + Math.floor(column / width) * headStride + (column % width);
+  }
+}
+
+export function intsOf(device: Device, values: readonly number[]): IntBuffer {
+  const buffer = device.ints();
+  buffer.reserve(values.length);
+  buffer.ints.set(values);
+  buffer.upload(values.length);
+  return buffer;
+}

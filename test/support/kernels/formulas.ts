@@ -1,0 +1,52 @@
+// What the device operations compute, in float64 and straight from the definitions.
+
+export const sum = (values: readonly number[]) => values.reduce((total, value) => total + value, 0);
+export const largest = (values: readonly number[]) => values.reduce((most, value) => Math.max(most, value), -Infinity);
+
+export function dot(left: readonly number[], right: readonly number[]): number {
+  let total = 0;
+  for (let index = 0; index < left.length; index++) total += left[index] * right[index];
+  return total;
+}
+
+export function rmsNorm(values: number[], gain: number[], epsilon: number): number[] {
+  const root = Math.sqrt(dot(values, values) / values.length + epsilon);
+  return values.map((value, index) => (value / root) * gain[index]);
+}
+
+export const silu = (value: number) => value / (1 + Math.exp(-value));
+
+export function rotate(values: number[], angles: number[], interleaved: boolean): number[] {
+  const turned = [...values];
+  for (const [pair, angle] of angles.entries()) {
+    const [x, y] = interleaved ? [2 * pair, 2 * pair + 1] : [pair, pair + angles.length];
+    turned[x] = values[x] * Math.cos(angle) - values[y] * Math.sin(angle);
+    turned[y] = values[x] * Math.sin(angle) + values[y] * Math.cos(angle);
+  }
+  return turned;
+}
+
+export function logSoftmax(logits: readonly number[]): number[] {
+  const shift = largest(logits);
+  const logSum = Math.log(sum(logits.map((logit) => Math.exp(logit - shift))));
+  return logits.map((logit) => logit - shift - logSum);
+}
+
+export const softmax = (logits: readonly number[]) => logSoftmax(logits).map(Math.exp);
+
+/** Zeros if there are no entries. */
+export function attend(query: number[], keys: number[][], values: number[][], scale: number, width: number): number[] {
+  const output = new Array<number>(width).fill(0);
+  for (const [entry, weight] of softmax(keys.map((key) => scale * dot(query, key))).entries()) {
+    for (let column = 0; column < width; column++) output[column] += weight * values[entry][column];
+  }
+  return output;
+}
+
+/** The nearest number with 8 significant bits; the even one of two that are as near. */
+export function toBfloat(value: number): number {
+  if (value === 0) return value;
+  const unit = 2 ** (Math.floor(Math.log2(Math.abs(value))) - 7);
+  const units = value / unit;
+  return unit * (Math.abs(units % 1) === 0.5 ? 2 * Math.round(units / 2) : Math.round(units));
+}

@@ -1,0 +1,61 @@
+// Matrices tiled from the blocks of stored-blocks.json, whose values come from the gguf package.
+import { readFileSync } from "node:fs";
+import type { Device, Matrix } from "../../../kernels/device.ts";
+import { type Random, times } from "../random.ts";
+
+type Kind = "random" | "extreme";
+
+export interface Block {
+  stored: Buffer;
+  values: number[];
+}
+
+const fixture: Record<string, Record<Kind, Record<keyof Block, string>[]>> = JSON.parse(
+  readFileSync(new URL("../../fixtures/stored-blocks.json", import.meta.url), "utf8"),
+);
+
+export const weightTypes = Object.keys(fixture);
+
+export function blocksOf(type: string, kind: Kind): Block[] {
+  return fixture[type][kind].map(({ stored, values }) => ({
+    stored: Buffer.from(stored, "base64"),
+    values: [...new Float32Array(Uint8Array.from(Buffer.from(values, "base64")).buffer)],
+  }));
+}
+
+export class StoredMatrix {
+  /** Whole blocks, row after row. */
+  readonly stored: Buffer;
+  readonly values: number[][];
+
+  /** The matrix is `columns` wide, and leaves out the first `skipped` values of each row of blocks. */
+  constructor(
+    readonly type: string,
+    blockRows: Block[][],
+    readonly columns: number,
+    readonly skipped = 0,
+  ) {
+    this.stored = Buffer.concat(blockRows.flat().map(({ stored }) => stored));
+    this.values = blockRows.map((row) => row.flatMap(({ values }) => values).slice(skipped, skipped + columns));
+  }
+
+  /** `start` is the matrix's first column in a wider one. */
+  static random(random: Random, type: string, rows: number, columns: number, start = 0): StoredMatrix {
+    const blocks = blocksOf(type, "random");
+    const blockValues = blocks[0].values.length;
+    const skipped = start % blockValues;
+    const blockRows = times(rows, () => times(Math.ceil((skipped + columns) / blockValues), () => random.pick(blocks)));
+    return new StoredMatrix(type, blockRows, columns, skipped);
+  }
+
+  /** Fills the later rows first, so that the two fills meet inside a tile. */
+  load(device: Device): Matrix {
+    const rows = this.values.length;
+    const rowBytes = this.stored.length / rows;
+    const matrix = device.matrix(this.type, rows, this.columns, this.skipped);
+    const cut = Math.floor(rows / 3);
+    device.fillMatrix(matrix, cut, rows - cut, this.stored.subarray(cut * rowBytes), rowBytes);
+    if (cut > 0) device.fillMatrix(matrix, 0, cut, this.stored, rowBytes);
+    return matrix;
+  }
+}

@@ -1,0 +1,189 @@
+import { setTimeout } from "node:timers/promises";
+import { expect, test, vi } from "vitest";
+import type { NativeDevice } from "../../../kernels/addon.ts";
+import type { Device } from "../../../kernels/device.ts";
+import type { Attention } from "../../../kernels/program.ts";
+import { type DrawSettings, SamplingBatch } from "../../../kernels/sampling.ts";
+import { View } from "../../../kernels/view.ts";
+import { directoryOf } from "../../support/kernels/attention-case.ts";
+import { addon, anyTarget } from "../../support/kernels/devices.ts";
+import { Fenced, intsOf } from "../../support/kernels/fenced.ts";
+import { Random, times } from "../../support/random.ts";
+
+const NEUTRAL: DrawSettings = { temperature: 1, topK: 0, topP: 1, minP: 0, repetitionPenalty: 1 };
+
+async function expectWorking(device: Device): Promise<void> {
+  const values = Fenced.of(device, [[1, 2]]);
+  device.program.add(1, values.view, values.view);
+  await device.run();
+  expect(values.read()).toEqual([[2, 4]]);
+}
+
+/** Sound arguments for every operation, for a test to spoil one of. */
+function parts(device: Device) {
+  const { program } = device;
+  const [x, y] = times(2, () => device.floats(2, 8));
+  const cache = { pool: device.pagePool("bfloat16", 2, 4, 8), first: 0, count: 1 };
+  const columns = { start: 0, count: 8 };
+  const listing = (pages: number[], length: number, windows = [9, 9]) =>
+    directoryOf(device, [{ lists: [{ pages, length }], windows }]);
+  const attend = (changes: Partial<Attention>, directory = listing([1, 0], 6)) =>
+    program.attend(2, directory, { queries: x, output: y, cache, key: columns, value: columns, scale: 1, ...changes });
+  const sample = (fill: (batch: SamplingBatch) => void, firstRow = 0) => {
+    const batch = new SamplingBatch(device);
+    fill(batch);
+    batch.upload();
+    program.sample(1, x, firstRow, batch);
+  };
+  const ints = intsOf(device, [0, 1, 2, -1]);
+  return { device, program, x, y, ints, cache, listing, attend, sample, matrix: device.matrix("Q4_0", 8, 8, 3) };
+}
+
+type Spoil = (sound: ReturnType<typeof parts>) => unknown;
+
+const BAD_PROGRAMS: [string, Spoil][] = [
+  ["copy: a view is empty", (p) => p.program.copy(0, p.x, p.y)],
+  ["copy: a count or offset is negative", (p) => p.program.copy(1, p.x.columns(-1, 8), p.y)],
+  ["copy: a view runs past the end", (p) => p.program.copy(3, p.x, p.y)],
+  ["copy: a view runs past the end", (p) => p.program.copy(2, p.x, p.y.columns(1, 8))],
+  ["copy: a view runs past the end", (p) => p.program.copy(5, new View(p.x.buffer, 0, 2 ** 30, 8), p.y)],
+  ["copy: no such buffer", (p) => p.program.copy(1, new View(999, 0, 8, 8), p.y)],
+  ["copy: a buffer has the wrong element type", (p) => p.program.copy(1, new View(p.ints.id, 0, 8, 8), p.y)],
+  ["add: two views differ in shape", (p) => p.program.add(1, p.x.splitHeads(2), p.y)],
+  ["rmsNorm: two views differ in shape", (p) => p.program.rmsNorm(1, p.x, p.y.columns(0, 4), 0, p.y)],
+  ["gate: a count or offset is negative", (p) => p.program.gate(1, "none" as "silu", p.x, p.y)],
+  ["gatherRows: no such row", (p) => p.program.gatherRows(1, p.x, 2, p.ints, 2, p.y)],
+  ["gatherRows: no such row", (p) => p.program.gatherRows(1, p.x, 2, p.ints, 3, p.y)],
+  ["gatherRows: a buffer holds too few", (p) => p.program.gatherRows(1, p.x, 2, p.ints, 2 ** 31 - 1, p.y)],
+  ["embed: no such matrix", (p) => p.program.embed(1, { ...p.matrix, id: 9 }, 0, p.ints, p.y)],
+  ["embed: the output is not as wide", (p) => p.program.embed(1, p.matrix, 0, p.ints, p.y.columns(0, 7))],
+  ["rotaryTable: the table needs two columns", (p) => p.program.rotaryTable(1, p.ints, p.x, p.y)],
+  ["rotate: the table does not fit", (p) => p.program.rotate(1, p.x.columns(0, 7), false, p.y.columns(0, 7))],
+  ["matmul: a view does not fit", (p) => p.program.matmul(1, [{ ...p, input: p.x, output: p.y.columns(0, 7) }])],
+  [
+    "matmul: the operation takes a view with one",
+    (p) => p.program.matmul(1, [{ ...p, input: p.x.splitHeads(2), output: p.y }]),
+  ],
+  ["append: the entries do not fit", (p) => p.program.append(2, p.x.columns(0, 7), p.listing([0], 2), p.cache)],
+  ["append: a row has no slot", (p) => p.program.append(2, p.x, p.listing([0], 1), p.cache)],
+  ["append: a page lies outside the pool", (p) => p.program.append(2, p.x, p.listing([2, 0], 5), p.cache)],
+  ["attend: a page lies outside the pool", (p) => p.attend({}, p.listing([-1, 0], 8))],
+  ["attend: a page list has a negative length", (p) => p.attend({}, p.listing([0], -1))],
+  ["attend: a record lies outside", (p) => p.attend({}, p.listing([0], 2 ** 31 - 1))],
+  ["attend: a record lies outside", (p) => p.attend({ cache: { ...p.cache, first: 2 ** 31 - 1 } })],
+  ["attend: a row is malformed", (p) => p.attend({}, p.listing([0], 2, [1, -1]))],
+  ["attend: the sequences do not cover", (p) => p.attend({}, p.listing([0], 2, [1]))],
+  ["attend: a range of columns runs past", (p) => p.attend({ key: { start: 1, count: 8 } })],
+  ["attend: queries and keys differ", (p) => p.attend({ key: { start: 0, count: 7 } })],
+  ["attend: the output does not fit", (p) => p.attend({ value: { start: 0, count: 7 } })],
+  ["attend: the query heads do not divide", (p) => p.attend({ cache: { ...p.cache, count: 2 } })],
+  ["attend: a cache has no heads", (p) => p.attend({ cache: { ...p.cache, count: 0 } })],
+  ["allReduce: the rows must be contiguous", (p) => p.program.allReduce(2, p.x.columns(0, 4))],
+  ["allGather: a range of columns runs past", (p) => p.program.allGather(1, [{ start: 9, count: 0 }], p.x)],
+  ["sample: a scored token is outside", (p) => p.sample((batch) => batch.addScore(8, 0))],
+  ["sample: too many log-probabilities", (p) => p.sample((batch) => batch.addScore(0, 9))],
+  ["sample: a sampling value is out of range", (p) => p.sample((batch) => batch.addDraw(NEUTRAL, 1, 0))],
+  ["sample: a sampling value is out of range", (p) => p.sample((batch) => batch.addDraw(NEUTRAL, Number.NaN, 0))],
+  ["sample: a buffer holds too few", (p) => p.sample((batch) => batch.addScore(0, 0), 1000)],
+  [
+    "sample: an adjusted token is outside",
+    (p) =>
+      p.sample((batch) => {
+        batch.addDraw(NEUTRAL, 0, 0);
+        batch.adjust(8, 0, false, 0);
+      }),
+  ],
+];
+
+test.each(BAD_PROGRAMS)("program %#: %s", async (message, record) => {
+  const device = anyTarget.open();
+  record(parts(device));
+  await expect(device.run()).rejects.toThrow(message);
+  await expectWorking(device);
+});
+
+test.each<[string, Spoil]>([
+  ["whole number", (p) => p.device.floats(-1, 4)],
+  ["whole number", (p) => p.device.floats(0.5, 1)],
+  ["whole number", (p) => p.device.floats(Number.NaN, 1)],
+  ["out of memory", (p) => p.device.floats(2 ** 24, 2 ** 24)],
+  ["unknown element type", (p) => p.device.pagePool("float8" as "float32", 1, 1, 1)],
+  ["larger than the buffer", (p) => p.device.write(p.x, new Float32Array(17))],
+  ["smaller than the read", (p) => p.device.read(p.x, new Float32Array(17))],
+  ["expected a typed array", (p) => p.device.write(p.x, [1] as never)],
+  ["the array is too short", (p) => p.ints.upload(p.ints.ints.length + 1)],
+  ["unknown weight type Q3_X", (p) => p.device.matrix("Q3_X", 1, 32, 0)],
+  ["size of the matrix", (p) => p.device.matrix("F32", 0, 32, 0)],
+  ["size of the matrix", (p) => p.device.matrix("F32", 1, 2 ** 30, 0)],
+  ["out of memory", (p) => p.device.matrix("F32", 2 ** 24, 2 ** 24, 0)],
+  ["skipped columns", (p) => p.device.matrix("Q4_0", 1, 32, 32)],
+  ["rows lie outside", (p) => p.device.fillMatrix(p.matrix, 7, 2, new Uint8Array(36), 18)],
+  ["data is shorter", (p) => p.device.fillMatrix(p.matrix, 0, 2, new Uint8Array(35), 18)],
+  ["data is shorter", (p) => p.device.fillMatrix(p.matrix, 0, 2, new Uint8Array(36), 2 ** 48)],
+  ["has no kernel form", () => anyTarget.open({ form: "abacus" })],
+  ["thread count", () => anyTarget.open({ threads: 0 })],
+  ["rank is outside", () => anyTarget.open({ group: { descriptor: 2 ** 30, rank: 2, rankCount: 2, timeoutMs: 1 } })],
+  ["shared memory", () => anyTarget.open({ group: { descriptor: 2 ** 30, rank: 0, rankCount: 2, timeoutMs: 1 } })],
+])("call %#: %s", async (message, call) => {
+  const device = anyTarget.open();
+  const sound = parts(device);
+  expect(() => call(sound)).toThrow(message);
+  await expectWorking(device);
+});
+
+test("a program with changed or missing words runs or is refused, and the device goes on", async () => {
+  const device = anyTarget.open();
+  const { program, x, y, ints, matrix, cache, listing, attend, sample } = parts(device);
+  program.embed(2, matrix, 0, ints, x);
+  program.gatherRows(2, x, 2, ints, 0, y);
+  program.rmsNorm(2, x, y, 1e-5, y);
+  program.rotaryTable(2, ints, x.columns(0, 4), y);
+  // With a head stride of 0, two billion heads would be a sound program, and a slow one.
+  program.rotate(2, y, true, x.splitHeads(1));
+  program.matmul(2, [{ input: x, matrix, output: y }]);
+  program.gate(2, "silu", x, y);
+  program.append(2, x, listing([1, 0], 6), cache);
+  attend({});
+  program.allGather(2, [{ start: 0, count: 8 }], y);
+  sample((batch) => batch.addDraw(NEUTRAL, 0.5, 2));
+  const recorded: number[] = [];
+  const submit = vi.spyOn(program, "submitTo");
+  await program.submitTo({
+    run: async (words, length) => void recorded.push(...words.subarray(0, length)),
+  } as NativeDevice);
+  const runWords = (words: number[]) => {
+    submit.mockImplementationOnce((native) => native.run(Int32Array.from(words), words.length));
+    return device.run();
+  };
+
+  await runWords(recorded);
+  await expect(runWords([addon.operations.length, 1])).rejects.toThrow("unknown operation");
+  await expect(runWords(recorded.slice(0, -1))).rejects.toThrow("the program is cut short");
+  const random = new Random(1);
+  for (let round = 0; round < 3000; round++) {
+    const words = [...recorded];
+    for (let changes = random.integer(1, 3); changes > 0; changes--) {
+      const word = random.pick([-1, 0, 1, 2, 3, 5, 8, 9, 255, 2 ** 31 - 1, -(2 ** 31)]);
+      words[random.integer(0, words.length - 1)] = word;
+    }
+    await runWords(words).catch((error) => expect(error).toBeInstanceOf(Error));
+  }
+  await expectWorking(device);
+});
+
+test("a running device takes no call but close, which stops the program", async () => {
+  const device = anyTarget.open();
+  const [input, output] = times(2, () => device.floats(512, 1024));
+  const matrix = device.matrix("F32", 1024, 1024, 0);
+  // Minutes of work, unless it is stopped.
+  for (let step = 0; step < 50_000; step++) device.program.matmul(512, [{ input, matrix, output }]);
+  const running = device.run();
+  expect(() => device.floats(1, 1)).toThrow("running a program");
+  expect(() => device.read(output, new Float32Array(1))).toThrow("running a program");
+  expect(() => device.run()).toThrow("running a program");
+  await setTimeout(20);
+  device.close();
+  await expect(running).rejects.toThrow("the device was closed");
+  expect(() => device.floats(1, 1)).toThrow("the device is closed");
+  expect(() => device.run()).toThrow("the device is closed");
+});
