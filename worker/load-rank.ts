@@ -1,8 +1,10 @@
+import type { Checkpoint } from "../common/checkpoint/checkpoint.ts";
 import { openCheckpoint } from "../common/checkpoint/open.ts";
 import { addonPath } from "../common/installation.ts";
 import { planShards } from "../common/model/shard-plan.ts";
-import { loadAddon } from "../kernels/addon.ts";
+import { type DeviceOptions, loadAddon } from "../kernels/addon.ts";
 import { Device } from "../kernels/device.ts";
+import type { View } from "../kernels/view.ts";
 import type { Assignment, Ready } from "../proto/generated/headshard/worker/v1/worker.ts";
 import { KvCache } from "./kv/kv-cache.ts";
 import type { LoadContext } from "./models/context.ts";
@@ -11,6 +13,37 @@ import { Workspace } from "./models/workspace.ts";
 import { Rank } from "./rank.ts";
 import { WeightLoader } from "./weight-loader.ts";
 
+type Sizes = Pick<Assignment, "rankCount" | "tokenSplit" | "exact" | "blockSize" | "poolBlocks" | "maxBatchedTokens">;
+
+export function openDevice(options: Omit<DeviceOptions, "form">): { device: Device; form: string } {
+  const addon = loadAddon(addonPath);
+  const form = process.env.HEADSHARD_CPU_FORM || addon.cpuForms[0];
+  return { device: new Device(addon, { ...options, form }), form };
+}
+
+export async function loadOnDevice(
+  device: Device,
+  { config, tensors }: Checkpoint,
+  sizes: Sizes,
+  index: number,
+  attentionInputs: readonly View[] = [],
+): Promise<{ rank: Rank; memory: Omit<Ready, "kernelForm"> }> {
+  const shards = planShards(config, sizes.rankCount, sizes.tokenSplit);
+  const shard = shards[index];
+  const cache = new KvCache(device, config, shard, sizes);
+  const weights = new WeightLoader(device, tensors, sizes.exact);
+  const workspace = new Workspace(device, sizes.maxBatchedTokens);
+  const context: LoadContext = { device, config, shard, shards, weights, workspace, cache };
+  try {
+    return {
+      rank: new Rank(context, await loadDecoder(context, attentionInputs)),
+      memory: { weightBytes: `${weights.loadedBytes}`, poolBytes: `${cache.poolBytes}`, pool: cache.usage() },
+    };
+  } finally {
+    await weights.close();
+  }
+}
+
 /** Opens the device and loads this rank's slice. `sharedFile` is the descriptor of the ranks' shared memory. */
 export async function loadRank(
   assignment: Assignment,
@@ -18,30 +51,9 @@ export async function loadRank(
   sharedFile: number,
 ): Promise<{ rank: Rank; ready: Ready }> {
   const { rankCount, threads, exact } = assignment;
-  const { config, tensors } = await openCheckpoint(assignment.modelPath);
-  const shards = planShards(config, rankCount, assignment.tokenSplit);
-  const shard = shards[index];
-
-  const addon = loadAddon(addonPath);
-  const form = process.env.HEADSHARD_CPU_FORM || addon.cpuForms[0];
+  const checkpoint = await openCheckpoint(assignment.modelPath);
   const group = { descriptor: sharedFile, rank: index, rankCount, timeoutMs: assignment.collectiveTimeoutMs };
-  const device = new Device(addon, { form, threads, exact, group: rankCount > 1 ? group : undefined });
-
-  const cache = new KvCache(device, config, shard, assignment);
-  const weights = new WeightLoader(device, tensors, exact);
-  const workspace = new Workspace(device, assignment.maxBatchedTokens);
-  const context: LoadContext = { device, config, shard, shards, weights, workspace, cache };
-  try {
-    return {
-      rank: new Rank(context, await loadDecoder(context)),
-      ready: {
-        kernelForm: form,
-        weightBytes: `${weights.loadedBytes}`,
-        poolBytes: `${cache.poolBytes}`,
-        pool: cache.usage(),
-      },
-    };
-  } finally {
-    await weights.close();
-  }
+  const { device, form } = openDevice({ threads, exact, group: rankCount > 1 ? group : undefined });
+  const { rank, memory } = await loadOnDevice(device, checkpoint, assignment, index);
+  return { rank, ready: { kernelForm: form, ...memory } };
 }

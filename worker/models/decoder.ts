@@ -34,7 +34,8 @@ function loadAttention(context: LoadContext, attention: AttentionWeights, branch
   }
 }
 
-export async function loadDecoder(context: LoadContext): Promise<Decoder> {
+/** Each step leaves a copy of a layer's attention input in its view of `attentionInputs`, if it has one. */
+export async function loadDecoder(context: LoadContext, attentionInputs: readonly View[]): Promise<Decoder> {
   const { config, shard, weights, workspace } = context;
   const slices = modelSlices(config, shard);
   const hidden = workspace.floats("hidden", config.hiddenSize);
@@ -60,6 +61,7 @@ export async function loadDecoder(context: LoadContext): Promise<Decoder> {
     rotaries.set(rope, rotary);
     const branch = { input, output, rotary, cache: context.cache.layers[layer] };
     layers.push(await residual(attentionNorms, await loadAttention(context, attention, branch)));
+    if (attentionInputs[layer]) layers.push((program, { rows }) => program.copy(rows, input, attentionInputs[layer]));
     const loading = mlp.kind === "dense" ? loadMlp(context, mlp.slices, branch) : loadExperts(context, mlp, branch);
     layers.push(await residual(mlpNorms, await loading));
   }
