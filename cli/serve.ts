@@ -1,6 +1,7 @@
 import { Command, Option } from "commander";
 import type { SpeculativeConfig } from "../coordinator/engine/engine.ts";
 import type { RunningServer } from "../coordinator/server.ts";
+import { batchedTokensOption, blockSizeOption } from "./flags/blocks.ts";
 import { addModelFlags, addShardingFlags, fetchModel, type ModelFlags, type ShardingFlags } from "./flags/model.ts";
 import { speculativeConfig } from "./flags/speculative-config.ts";
 import { integer, notBlank, size } from "./flags/values.ts";
@@ -46,8 +47,8 @@ export function addServeFlags(
     .option("--threads <count>", "compute threads per rank (default: the cores, shared among ranks)", integer(1, 1024))
     .option("--max-model-len <tokens>", "longest prompt plus reply (default: the model's context)", size())
     .option("--max-num-seqs <count>", "most sequences in a batch", size(), 256)
-    .option("--max-num-batched-tokens <tokens>", "most tokens in a step", size(), 512)
-    .option("--block-size <tokens>", "tokens in a KV page", integer(1), 16)
+    .addOption(batchedTokensOption())
+    .addOption(blockSizeOption())
     .option("--kv-cache-memory-bytes <bytes>", "KV pool of each rank", size(Number.MAX_SAFE_INTEGER))
     .option("--enable-prefix-caching", "reuse the KV of prompts that begin alike", true)
     .option("--no-enable-prefix-caching", "compute every prompt afresh")

@@ -1,9 +1,6 @@
 // The keys and tensor names that decoders share outside attention. A family adds what is its own.
 import { quoted, type Settings } from "../checkpoint/settings.ts";
-import { UserError } from "../errors.ts";
-import { kvBytesPerToken } from "../model/cache-layout.ts";
 import type { AttentionConfig, DenseMlp, LayerConfig, ModelConfig } from "../model/config.ts";
-import { planShards } from "../model/shard-plan.ts";
 import type { GgufModel } from "./family.ts";
 import { scalingFromConfig, scalingFromGguf } from "./rope.ts";
 import { stretchedContext } from "./yarn.ts";
@@ -146,14 +143,6 @@ export function decoderFromGguf(family: string, { settings, shapeOf }: GgufModel
   };
 }
 
-/** Windowed and full layers trade blocks of one pool. */
-function checkEqualLayers(config: ModelConfig): void {
-  if (!config.layers.some(({ attention }) => attention.window)) return;
-  if (new Set(kvBytesPerToken(config, planShards(config, 1)[0], false)).size > 1) {
-    throw new UserError(`a ${config.family} model with sliding windows must cache the same bytes in every layer`);
-  }
-}
-
 export function withLayers(
   { layerCount, mlp, ...model }: Decoder,
   attentionAt: (layer: number) => AttentionConfig,
@@ -163,7 +152,5 @@ export function withLayers(
     attention: attentionAt(layer),
     mlp: mlpAt(layer),
   }));
-  const config = { ...model, layers };
-  checkEqualLayers(config);
-  return config;
+  return { ...model, layers };
 }

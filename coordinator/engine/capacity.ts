@@ -34,17 +34,6 @@ function defaultPoolCap({ tensors }: Checkpoint, rankCount: number, memoryBytes:
 
 const total = (values: number[]) => values.reduce((sum, value) => sum + value);
 
-/** The longest sequence whose peak fits the pool, given a length that does not. */
-function longestFit(geometry: BlockGeometry, poolBlocks: number, tooLong: number): number {
-  let [fits, fails] = [0, tooLong];
-  while (fails - fits > 1) {
-    const length = Math.floor((fits + fails) / 2);
-    if (geometry.peakCost(0, length) <= poolBlocks * geometry.fullCost) fits = length;
-    else fails = length;
-  }
-  return fits;
-}
-
 /** Every rank holds the same number of blocks, so the one with the most bytes per token sets it. */
 export function planCapacity(
   checkpoint: Checkpoint,
@@ -88,7 +77,7 @@ export function planCapacity(
     throw new UserError(`--kv-cache-memory-bytes must be at most ${maxBlocks * blockBytes} for this model`);
   }
   if (blocksPerSequence <= poolBlocks) return { poolBlocks, maxModelLen: wantedLength, lengthLimitedBy: "context" };
-  const poolTokens = longestFit(geometry, poolBlocks, wantedLength);
+  const poolTokens = geometry.longestFit(poolBlocks, wantedLength);
   if (options.maxModelLen !== undefined) {
     throw new UserError(
       `--max-model-len ${wantedLength} is above the ${poolTokens} tokens that the KV pool holds; lower it or set --kv-cache-memory-bytes to at least ${blocksPerSequence * blockBytes}`,

@@ -48,4 +48,15 @@ export class BlockGeometry {
       return sum + cost * Math.min(spanBlocks, this.blocksFor(end) - this.firstBlock(group, start));
     }, 0);
   }
+
+  /** The longest sequence whose peak fits the pool, given a length that does not. */
+  longestFit(poolBlocks: number, tooLong: number): number {
+    let [fits, fails] = [0, tooLong];
+    while (fails - fits > 1) {
+      const length = Math.floor((fits + fails) / 2);
+      if (this.peakCost(0, length) <= poolBlocks * this.fullCost) fits = length;
+      else fails = length;
+    }
+    return fits;
+  }
 }

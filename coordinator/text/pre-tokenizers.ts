@@ -44,6 +44,20 @@ const DEEPSEEK_V3 = either(
   SPACES,
 );
 
+/** Cased letters, less the ranges that DeepSeek's own list leaves out. */
+const DEEPSEEK_LETTER =
+  raw`[\p{Lu}\p{Ll}\p{Lt}&&[^\x{560}-\x{588}\x{10c7}-\x{10ff}\x{1c80}-\x{1c8f}\x{2d00}-\x{2d2d}\x{a790}-\x{ab6f}` +
+  raw`\x{10570}-\x{105bc}\x{10d00}-\x{10dff}\x{16e40}-\x{1dfff}]]`;
+
+const DEEPSEEK_LLM = [
+  raw`[\r\n]`,
+  raw`\s?${DEEPSEEK_LETTER}+`,
+  raw`\s?[!-/:-~\x{ff01}-\x{ff0f}\x{ff1a}-\x{ff5e}\x{2018}-\x{201f}\x{3000}-\x{3002}]+`,
+  raw`\s+$`,
+  "[\u0800-\u9fa5\uac00-\ud7ff]+",
+  `${DIGIT}+`,
+];
+
 const llama3: PreTokenizer = { patterns: [withNumbers(`${DIGIT}{1,3}`)], wholeWords: true, startsWithBos: true };
 const qwen2: PreTokenizer = { patterns: [withNumbers(DIGIT)], composesUnicode: true };
 
@@ -62,5 +76,6 @@ export const PRE_TOKENIZERS: ReadonlyMap<string, PreTokenizer> = new Map([
     "deepseek-coder",
     { patterns: [raw`[\r\n]`, raw`\s?\p{L}+`, raw`\s?\p{P}+`, "[\u0800-\u9fa5\uac00-\ud7ff]+", DIGIT] },
   ],
+  ["deepseek-llm", { patterns: DEEPSEEK_LLM }],
   ["deepseek-v3", { patterns: [`${DIGIT}{1,3}`, "[\u4e00-\u9fa5\u3040-\u30ff]+", DEEPSEEK_V3] }],
 ]);

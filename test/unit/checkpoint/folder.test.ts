@@ -62,11 +62,12 @@ test("saved RoPE buffers are not weights", async () => {
   expect(tensors.has(name)).toBe(false);
 });
 
-test.each<{ name: string; config: object; frequencies: number[] }>(fixtureJson("rope-cases.json"))(
+test.each<{ name: string; config: object; frequencies: number[]; amplitude: number }>(fixtureJson("rope-cases.json"))(
   "RoPE frequencies are within float32 rounding of transformers': $name",
-  async ({ config, frequencies }) => {
+  async ({ config, frequencies, amplitude }) => {
     const { layers } = (await openDescription(configAlone({ rope_parameters: undefined, ...config }))).config;
     const { rope } = layers[0].attention;
+    expect(rope.amplitude).toBeCloseTo(amplitude, 7);
     expect(rope.frequencies[0]).toEqual(rope.frequencies[0].map(Math.fround));
     expect(rope.frequencies[0].map((value, pair) => value / frequencies[pair])).toEqual(
       frequencies.map(() => expect.closeTo(1, 6)),

@@ -1,0 +1,46 @@
+import { cacheGroups } from "../../common/model/cache-layout.ts";
+import type { ModelConfig } from "../../common/model/config.ts";
+import { formatBytes, formatTable } from "../text-layout.ts";
+import type { Plan } from "./figures.ts";
+
+const counted = (count: number, noun: string) => `${count} ${noun}${count === 1 ? "" : "s"}`;
+const span = (heads: number[]) => (heads.length === 1 ? `${heads[0]}` : `${heads[0]}-${heads.at(-1)}`);
+
+function describeModel(config: ModelConfig, { parameters }: Plan): string {
+  const size = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 }).format(parameters);
+  const windows = cacheGroups(config).flatMap(({ window, layers }) =>
+    window ? [` (${layers.length} with a window of ${window})`] : [],
+  );
+  const kinds = [...new Set(config.layers.map(({ attention }) => attention.kind))].join(" or ");
+  const heads = `${counted(config.queryHeads, "query head")} and ${counted(config.cacheHeads, `${kinds} cache head`)}`;
+  return `${config.family}: ${size} parameters, ${counted(config.layers.length, "layer")}${windows.join("")}, ${heads}`;
+}
+
+function rankTable({ contextLength }: ModelConfig, { ranks }: Plan): string {
+  const header = ["Rank", "Query heads", "Cache heads", "Weights", "KV/token/layer", "KV/token"];
+  const rows = ranks.map((plan, rank) => [
+    String(rank),
+    span(plan.query_heads),
+    span(plan.cache_heads),
+    ...[plan.weight_bytes, plan.kv_bytes_per_token_per_layer, plan.kv_bytes_per_token].map(formatBytes),
+    formatBytes(plan.kv_bytes_per_context),
+  ]);
+  return formatTable([...header, `KV/${contextLength} tokens`], rows, 3);
+}
+
+function describeFit({ ranks, memory }: Plan): string[] {
+  if (!memory) return [];
+  if (memory.max_context === 0) {
+    const weights = formatBytes(Math.max(...ranks.map((rank) => rank.weight_bytes)));
+    return [`Context that fits: none, since the weights take ${weights} of a rank`];
+  }
+  return [
+    `KV pool: ${formatBytes(memory.kv_pool_bytes)} per rank, for ${memory.kv_pool_tokens} tokens`,
+    `Context that fits: ${memory.max_context} tokens`,
+  ];
+}
+
+export function formatPlan(config: ModelConfig, plan: Plan): string {
+  const duplication = `KV duplication: ${Number(plan.kv_duplication.toFixed(2))}x`;
+  return [describeModel(config, plan), "", rankTable(config, plan), "", duplication, ...describeFit(plan)].join("\n");
+}
