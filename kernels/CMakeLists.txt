@@ -8,7 +8,7 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 option(HEADSHARD_WARNINGS_AS_ERRORS "Fail on any compiler warning" OFF)
 
 # Multiply-adds are fused only where the source says so, so that all tile shapes round alike.
-add_compile_options(-Wall -Wextra -ffp-contract=off -fno-math-errno -fno-strict-aliasing)
+add_compile_options(-O2 -ftree-vectorize -Wall -Wextra -ffp-contract=off -fno-math-errno -fno-strict-aliasing)
 if(HEADSHARD_WARNINGS_AS_ERRORS)
   add_compile_options(-Werror)
 endif()
@@ -32,28 +32,31 @@ add_library(headshard_cpu STATIC
   cpu/thread_pool.cc)
 target_link_libraries(headshard_cpu PUBLIC Threads::Threads)
 
-# Compiles cpu/vector once more, in its own namespace, for one instruction set.
-function(add_form name)
-  add_library(form_${name} OBJECT
-    cpu/vector/attend_few_rows.cc
-    cpu/vector/attend_many_rows.cc
-    cpu/vector/float_matmul.cc
-    cpu/vector/form.cc
-    cpu/vector/integer_matmul.cc
-    cpu/vector/rowwise.cc)
+# Compiles some of cpu/vector once more, in a namespace of its own, for one instruction set.
+function(add_form name flags)
+  list(TRANSFORM ARGN PREPEND cpu/vector/)
+  add_library(form_${name} OBJECT ${ARGN})
   target_compile_definitions(form_${name} PRIVATE HEADSHARD_FORM=${name})
-  target_compile_options(form_${name} PRIVATE ${ARGN})
+  target_compile_options(form_${name} PRIVATE ${flags})
   target_sources(headshard_cpu PRIVATE $<TARGET_OBJECTS:form_${name}>)
 endfunction()
 
 # Narrowest first: the linker keeps the first copy of an inline function that the forms share.
-add_form(portable -DHEADSHARD_PORTABLE)
+set(whole_form attend_few_rows.cc attend_many_rows.cc float_matmul.cc form.cc integer_matmul.cc rowwise.cc)
+add_form(portable -DHEADSHARD_PORTABLE ${whole_form})
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   set(avx2 -mavx2 -mfma -mf16c)
   set(avx512 ${avx2} -mavx512f -mavx512bw -mavx512dq -mavx512vl -mavx512vnni)
-  add_form(avx2 ${avx2})
-  add_form(avx512 ${avx512})
-  add_form(avx512bf16 ${avx512} -mavx512bf16)
+  add_form(avx2 "${avx2}" ${whole_form})
+  add_form(avx512 "${avx512}" ${whole_form})
+  # These two add bfloat16 products to avx512.
+  add_form(avx512bf16 "${avx512};-mavx512bf16" dot_attention.cc dot_matmul.cc)
+  include(CheckCXXCompilerFlag)
+  check_cxx_compiler_flag(-mamx-bf16 compiles_amx)
+  if(compiles_amx AND CMAKE_SYSTEM_NAME STREQUAL "Linux")
+    add_form(amx "${avx512};-mavx512bf16;-mamx-tile;-mamx-bf16" amx_attention.cc amx_matmul.cc)
+    target_compile_definitions(headshard_cpu PRIVATE HEADSHARD_HAS_AMX)
+  endif()
 endif()
 
 if(NODE_API_INCLUDE)

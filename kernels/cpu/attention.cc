@@ -6,9 +6,12 @@ namespace headshard::cpu {
 namespace {
 
 // Fixed sizes, so that a decoded token does not depend on the thread count or on the rest of the batch.
-constexpr int kFewRowsSplitEntries = 256;
-constexpr int kManyRowsSplitEntries = 1024;
-// A sequence with more blocks than this keeps the threads busy without splitting its entries.
+constexpr int kSmallGroupSplitEntries = 256;
+constexpr int kLargeGroupSplitEntries = 1024;
+constexpr int kSmallGroup = 4;
+// Up to here a chunk is treated as decoding, so that drafted tokens get the same bits as they would one at a time.
+constexpr int kMostDecodeTokens = 8;
+// A longer chunk with more blocks than this keeps the threads busy without splitting its entries.
 constexpr int kMostBlocksToSplit = 4;
 constexpr int kRowAlignment = 8;
 // Below every log-sum-exp but that of no entries, which is minus infinity.
@@ -49,21 +52,30 @@ PagedAttention::Block PagedAttention::findLists(const Attention& attention, cons
   return block;
 }
 
-size_t PagedAttention::plan(const Attention& attention, const DirectoryReader& directory) {
+const AttentionKernel& PagedAttention::kernelFor(int tokens, int group) const {
   const Form& form = context_.form;
+  const int rows = tokens <= kMostDecodeTokens ? group : tokens * group;
+  if (!context_.exact && form.bfloats && rows >= form.bfloats->attentionFromRows) return form.bfloats->attention;
+  return rows >= form.manyRowsFrom ? form.attendManyRows : form.attendFewRows;
+}
+
+size_t PagedAttention::plan(const Attention& attention, const DirectoryReader& directory) {
   const int group = groupSize(attention);
   blocks_.clear();
   splits_.clear();
   size_t partialValues = 0;
   for (const SequenceRecord& sequence : directory.sequences()) {
     const int rows = sequence.rowCount * group;
-    const int blockCount = divideUp(rows, form.attentionRows);
-    const int blockRows = std::min(roundUp(divideUp(rows, blockCount), kRowAlignment), form.attentionRows);
+    const AttentionKernel& kernel = kernelFor(sequence.rowCount, group);
+    const int blockCount = divideUp(rows, kernel.mostRows);
+    const bool decoding = sequence.rowCount <= kMostDecodeTokens;
+    const int blockRows = std::min(roundUp(divideUp(rows, blockCount), kRowAlignment), kernel.mostRows);
     for (int head = 0; head < attention.values.cache.count; ++head) {
       const Block lists = findLists(attention, directory, sequence, head);
       // Last rows first: they see the most, and short tasks are the best to end on.
       for (int firstRow = (rows - 1) / blockRows * blockRows; firstRow >= 0; firstRow -= blockRows) {
         Block block = lists;
+        block.kernel = &kernel;
         block.firstRow = firstRow;
         block.rowCount = std::min(blockRows, rows - firstRow);
         block.begin = block.length;
@@ -73,8 +85,8 @@ size_t PagedAttention::plan(const Attention& attention, const DirectoryReader& d
           block.end = std::max(block.end, visible.end);
         }
         const int entries = std::max(block.end - block.begin, 1);
-        const int splitEntries = block.rowCount <= form.fewAttentionRows ? kFewRowsSplitEntries : kManyRowsSplitEntries;
-        block.splitEntries = blockCount > kMostBlocksToSplit ? entries : splitEntries;
+        const int splitEntries = decoding && group <= kSmallGroup ? kSmallGroupSplitEntries : kLargeGroupSplitEntries;
+        block.splitEntries = decoding || blockCount <= kMostBlocksToSplit ? splitEntries : entries;
         block.splits = block.unfinishedSplits = divideUp(entries, block.splitEntries);
         block.partialsOffset = partialValues;
         if (block.splits > 1) partialValues += block.splits * block.rowCount * partialWidth(attention);
@@ -131,8 +143,7 @@ void PagedAttention::runSplit(const Attention& attention, const DirectoryReader&
       row.logSumExp = row.output + attention.values.columns.count;
     }
   }
-  const Form& form = context_.form;
-  (block.rowCount <= form.fewAttentionRows ? form.attendFewRows : form.attendManyRows)(task);
+  block.kernel->run(task);
   if (block.splits > 1 && __atomic_sub_fetch(&block.unfinishedSplits, 1, __ATOMIC_ACQ_REL) == 0) {
     mergeSplits(attention, block, partials);
   }

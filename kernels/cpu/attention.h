@@ -16,6 +16,7 @@ class PagedAttention {
  private:
   // Query rows of one sequence and cache head, counted token by token and then head by head.
   struct Block {
+    const AttentionKernel* kernel;
     int length;
     const int32_t* valuePages;
     const int32_t* keyPages[kMaxKeyParts];
@@ -39,6 +40,7 @@ class PagedAttention {
 
   static Block findLists(const Attention& attention, const DirectoryReader& directory, const SequenceRecord& sequence,
                          int head);
+  const AttentionKernel& kernelFor(int tokens, int group) const;
   size_t plan(const Attention& attention, const DirectoryReader& directory);
   void runSplit(const Attention& attention, const DirectoryReader& directory, Split split, float* partials, int thread);
   void mergeSplits(const Attention& attention, const Block& block, const float* partials);

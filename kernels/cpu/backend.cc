@@ -19,7 +19,7 @@ constexpr int kTrigonometryCost = 32;
 class CpuBackend final : public Backend {
  public:
   CpuBackend(const Form& form, int threads, bool exact, std::unique_ptr<Collectives> collectives)
-      : form_(form), context_(form, threads, exact), collectives_(std::move(collectives)) {}
+      : context_(form, threads, exact), collectives_(std::move(collectives)) {}
 
   std::unique_ptr<Memory> allocate(size_t bytes) override {
     using Pages = MappedMemory::Pages;
@@ -159,8 +159,8 @@ class CpuBackend final : public Backend {
     });
   }
 
-  const Form& form_;
   Context context_;
+  const Form& form_ = context_.form;
   std::unique_ptr<Collectives> collectives_;
   WeightArena weights_;
   Matmul matmul_{context_};

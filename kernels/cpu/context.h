@@ -31,8 +31,8 @@ class Context {
     });
   }
 
-  const Form& form;
-  // Products take their inputs as 32-bit floats.
+  const Form form;
+  // Nothing is rounded to fewer than 32 bits.
   const bool exact;
   ThreadPool pool;
 

@@ -24,19 +24,27 @@ constexpr size_t inputBlockBytes(InputKind kind) {
   return kind == InputKind::Bytes ? sizeof(InputBlock) : kBlockColumns * (kind == InputKind::Floats ? 4 : 2);
 }
 
-// Some strips of a matrix times all rows of an input, which `prepareInput` laid out as [row][block].
+// Inputs are laid out as [row][block], but bfloat16 ones as [row / 16][block][row % 16], the shape of an AMX tile.
+inline constexpr int kBfloatTileRows = 16;
+
+// Some strips of a matrix times all rows of an input.
 struct MatmulTask {
   const Panels* panels;
   int firstStrip;
   int endStrip;
-  InputKind inputKind;
+
   const std::byte* input;
   View output;
   std::byte* scratch;
 };
 
-// Room for one strip as floats, the largest thing a product unpacks.
-constexpr size_t matmulScratchBytes(int blocks) { return sizeof(float) * kStripRows * kBlockColumns * blocks; }
+// Unpacked weights that stay in the second-level cache beside the inputs.
+inline constexpr size_t kUnpackedBytes = 512 << 10;
+
+// Room for that, and for one strip as floats.
+constexpr size_t matmulScratchBytes(int blocks) {
+  return kUnpackedBytes + sizeof(float) * kStripRows * kBlockColumns * blocks;
+}
 
 // Some columns of the entries in one list.
 struct PagedEntries {
@@ -54,8 +62,8 @@ struct AttentionRow {
   float* logSumExp;
 };
 
-inline constexpr int kMaxAttentionRows = 48;
-inline constexpr int kMaxTileEntries = 64;
+inline constexpr int kMaxAttentionRows = 64;
+inline constexpr int kMaxTileEntries = 128;
 
 // Queries that share a cache head, over the entries [begin, end) of its list.
 struct AttentionTask {
@@ -75,21 +83,33 @@ constexpr size_t attentionScratchBytes(int keyWidth, int valueWidth) {
   return sizeof(float) * (kMaxAttentionRows + kMaxTileEntries) * (keyWidth + valueWidth + 32 * (kMaxKeyParts + 1));
 }
 
+struct AttentionKernel {
+  void (*run)(const AttentionTask& task);
+  int mostRows;
+};
+
+// Kernels that round their operands to bfloat16, on processors where that is faster. Exact mode never uses them.
+struct BfloatKernels {
+  bool (*suits)(WeightType type, int rows);
+  void (*multiply)(const MatmulTask& task);
+  AttentionKernel attention;
+  int attentionFromRows;
+};
+
 struct Form {
   std::string_view name;
-  // Whether multiplying bfloat16 pairs beats converting them.
-  bool multipliesBfloats;
-  // The most rows of an attention task, and the most for which lanes should run along the width, not the rows.
-  int attentionRows;
-  int fewAttentionRows;
+  const BfloatKernels* bfloats;
 
-  void (*prepareInput)(InputKind kind, const float* values, int count, int leadingZeros, int blocks, std::byte* target);
+  void (*prepareInput)(InputKind kind, const float* values, int count, int leadingZeros, int blocks, size_t blockStride,
+                       std::byte* target);
   void (*multiplyIntegers)(const MatmulTask& task);
   void (*multiplyFloats)(const MatmulTask& task);
   // Writes all blocks of one row, padding included.
   void (*readRow)(const Panels& panels, int row, float* target);
-  void (*attendFewRows)(const AttentionTask& task);
-  void (*attendManyRows)(const AttentionTask& task);
+  // Lanes run along the columns in the first, and along the query rows in the second.
+  AttentionKernel attendFewRows;
+  AttentionKernel attendManyRows;
+  int manyRowsFrom;
 
   void (*addScaled)(const float* source, float factor, int count, float* target);
   void (*rmsNorm)(const float* source, const float* gain, float epsilon, int count, float* target);
@@ -104,6 +124,6 @@ struct Form {
 
 // The forms that this processor can run, fastest first.
 std::vector<std::string_view> supportedForms();
-const Form& findForm(std::string_view name);
+Form findForm(std::string_view name);
 
 }  // namespace headshard::cpu

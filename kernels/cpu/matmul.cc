@@ -6,15 +6,17 @@ namespace {
 // Bytes of weights times input rows. Long tasks keep the prefetcher on one stream; short ones even out the threads.
 constexpr size_t kWorkPerTask = 2 << 20;
 constexpr size_t kWorkWorthSharing = 32 << 10;
+// Beyond this, tasks grow longer instead of more numerous, since each one reads the whole input.
+constexpr int kMostRowsOfWork = 16;
 
 const PackedMatrix& packed(const Product& product) { return static_cast<const PackedMatrix&>(*product.matrix); }
 
 }  // namespace
 
-InputKind Matmul::inputKindFor(WeightType type) const {
+InputKind Matmul::inputKindFor(WeightType type, int rows) const {
   if (context_.exact) return InputKind::Floats;
-  if (isQuantized(type)) return InputKind::Bytes;
-  return type == WeightType::BF16 && context_.form.multipliesBfloats ? InputKind::Bfloats : InputKind::Floats;
+  if (context_.form.bfloats && context_.form.bfloats->suits(type, rows)) return InputKind::Bfloats;
+  return isQuantized(type) ? InputKind::Bytes : InputKind::Floats;
 }
 
 std::byte* Matmul::prepareInputs(std::span<const Product> products) {
@@ -24,14 +26,14 @@ std::byte* Matmul::prepareInputs(std::span<const Product> products) {
   int rows = 0;
   for (const Product& product : products) {
     const PackedMatrix& matrix = packed(product);
-    const Input input{product.input, inputKindFor(matrix.shape.type), matrix.leadingColumns, matrix.panels.blocks,
-                      bytes};
+    const Input input{product.input, inputKindFor(matrix.shape.type, product.input.rows), matrix.leadingColumns,
+                      matrix.panels.blocks, bytes};
     const Input* last = inputs_.empty() ? nullptr : &inputs_.back();
     if (!last || last->values.data != input.values.data || last->values.rowStride != input.values.rowStride ||
         last->values.width != input.values.width || last->values.rows != input.values.rows ||
         last->kind != input.kind || last->leadingZeros != input.leadingZeros) {
       inputs_.push_back(input);
-      bytes += roundUp<size_t>(input.values.rows * input.rowBytes(), 64);
+      bytes += roundUp<size_t>(input.rowOffset(roundUp(input.values.rows, input.tileRows())), 64);
       values += static_cast<size_t>(input.values.rows) * input.values.width;
       rows = std::max(rows, input.values.rows);
     }
@@ -42,7 +44,7 @@ std::byte* Matmul::prepareInputs(std::span<const Product> products) {
     for (const Input& input : inputs_) {
       if (row >= input.values.rows) continue;
       context_.form.prepareInput(input.kind, input.values.at(row), input.values.width, input.leadingZeros, input.blocks,
-                                 prepared + input.offset + row * input.rowBytes());
+                                 input.blockStride(), prepared + input.offset + input.rowOffset(row));
     }
   });
   return prepared;
@@ -58,7 +60,7 @@ void Matmul::run(std::span<const Product> products) {
   for (const Product& product : products) {
     const PackedMatrix& matrix = packed(product);
     strips += matrix.strips;
-    work += 2 * matrix.strips * matrix.panels.panelBytes * product.input.rows;
+    work += 2 * matrix.strips * matrix.panels.panelBytes * std::min(product.input.rows, kMostRowsOfWork);
     mostBlocks = std::max(mostBlocks, matrix.panels.blocks);
   }
   context_.reserveThreadScratch(matmulScratchBytes(mostBlocks));
@@ -71,9 +73,11 @@ void Matmul::run(std::span<const Product> products) {
       const PackedMatrix& matrix = packed(products[index]);
       if (first < matrix.strips) {
         const Input& input = inputs_[inputOfProduct_[index]];
-        const auto multiply =
-            input.kind == InputKind::Bytes ? context_.form.multiplyIntegers : context_.form.multiplyFloats;
-        multiply({&matrix.panels, std::max(first, 0), std::min(end, matrix.strips), input.kind, prepared + input.offset,
+        const Form& form = context_.form;
+        const auto multiply = input.kind == InputKind::Bytes    ? form.multiplyIntegers
+                              : input.kind == InputKind::Floats ? form.multiplyFloats
+                                                                : form.bfloats->multiply;
+        multiply({&matrix.panels, std::max(first, 0), std::min(end, matrix.strips), prepared + input.offset,
                   products[index].output, context_.threadScratch(thread)});
       }
       first -= matrix.strips;

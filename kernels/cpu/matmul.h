@@ -19,10 +19,14 @@ class Matmul {
     int blocks;
     size_t offset;
 
-    size_t rowBytes() const { return blocks * inputBlockBytes(kind); }
+    int tileRows() const { return kind == InputKind::Bfloats ? kBfloatTileRows : 1; }
+    size_t blockStride() const { return tileRows() * inputBlockBytes(kind); }
+    size_t rowOffset(int row) const {
+      return row / tileRows() * blocks * blockStride() + row % tileRows() * inputBlockBytes(kind);
+    }
   };
 
-  InputKind inputKindFor(WeightType type) const;
+  InputKind inputKindFor(WeightType type, int rows) const;
   std::byte* prepareInputs(std::span<const Product> products);
 
   Context& context_;

@@ -4,7 +4,7 @@
 namespace headshard::cpu::HEADSHARD_FORM {
 namespace {
 
-constexpr int kTile = kMaxTileEntries;
+constexpr int kTile = 64;
 // Rows whose sums fit in the registers together.
 constexpr int kGroupRows = kLanes == 16 ? 4 : 3;
 constexpr int kEntriesPerTick = 4;
@@ -43,14 +43,12 @@ class FewRows {
 
  private:
   void start() {
-    std::memset(queries_, 0, sizeof(Chunk) * task_.rowCount * (keyChunks_ + valueChunks_));
-    const float scale = task_.scale * kLog2OfE;
+    std::memset(outputs_, 0, sizeof(Chunk) * task_.rowCount * valueChunks_);
+    Chunk* query = queries_;
     for (int row = 0; row < task_.rowCount; ++row) {
       for (int part = 0; part < task_.keyPartCount; ++part) {
-        float* query = reinterpret_cast<float*>(queries_ + row * keyChunks_ + entries_.firstKeyChunk[part]);
-        const float* source = task_.rows[row].query[part];
-        for (int column = 0, width = task_.keys[part].columns.count; column < width; ++column)
-          query[Read::placeOf(column)] = source[column] * scale;
+        for (int chunk = 0; chunk < chunksOf(task_.keys[part].columns.count); ++chunk)
+          *query++ = Read::arrange(readQuery(task_, row, part, chunk));
       }
       largest_[row] = kNoLogit;
       sums_[row] = Floats{};
@@ -61,10 +59,11 @@ class FewRows {
   template <int Rows, bool Partial>
   static INLINE void addKeyChunk(const Element* const* entries, int start, int columns, const Chunk* queries,
                                  int queryStride, Floats (&dots)[Rows][4]) {
-    UNROLLED for (int entry = 0; entry < 4; ++entry) {
-      const Chunk key = Partial ? Read::readPartial(entries[entry] + start, columns) : Read::read(entries[entry] + start);
-      UNROLLED for (int half = 0; half < 2; ++half) {
-        UNROLLED for (int row = 0; row < Rows; ++row) {
+    UNROLLED_FOR (entry, 4) {
+      const Chunk key =
+          Partial ? Read::readPartial(entries[entry] + start, columns) : Read::read(entries[entry] + start);
+      UNROLLED_FOR (half, 2) {
+        UNROLLED_FOR (row, Rows) {
           dots[row][entry] = multiplyAdd(key.halves[half], queries[row * queryStride].halves[half], dots[row][entry]);
         }
       }
@@ -83,12 +82,13 @@ class FewRows {
         for (int part = 0; part < parts; ++part) {
           const Element* const* entries = entries_.keys[part] + first + 4 * quad;
           auto [start, rest] = task_.keys[part].columns;
-          for (; rest >= kChunkColumns; rest -= kChunkColumns, start += kChunkColumns) addKeyChunk<Rows, false>(entries, start, rest, queries++, stride, dots);
+          for (; rest >= kChunkColumns; rest -= kChunkColumns, start += kChunkColumns)
+            addKeyChunk<Rows, false>(entries, start, rest, queries++, stride, dots);
           if (rest) addKeyChunk<Rows, true>(entries, start, rest, queries++, stride, dots);
         }
-        UNROLLED for (int row = 0; row < Rows; ++row) quads[row][quad] = sumQuad(dots[row][0], dots[row][1], dots[row][2], dots[row][3]);
+        UNROLLED_FOR (row, Rows) quads[row][quad] = sumQuad(dots[row][0], dots[row][1], dots[row][2], dots[row][3]);
       }
-      UNROLLED for (int row = 0; row < Rows; ++row) store(weights_[row] + first, sumQuads(quads[row]));
+      UNROLLED_FOR (row, Rows) store(weights_[row] + first, sumQuads(quads[row]));
     }
   }
 
@@ -129,40 +129,39 @@ class FewRows {
   template <int Rows, int Chunks, bool Partial>
   __attribute__((noinline)) void accumulateChunks(int firstRow, int count, int firstChunk) {
     Chunk* outputs = outputs_ + firstRow * valueChunks_ + firstChunk;
-    const int start = task_.values.columns.start + firstChunk * kChunkColumns, rest = task_.values.columns.count - firstChunk * kChunkColumns;
+    const int start = task_.values.columns.start + firstChunk * kChunkColumns,
+              rest = task_.values.columns.count - firstChunk * kChunkColumns;
     Floats sums[Rows][2 * Chunks];
-    UNROLLED for (int row = 0; row < Rows; ++row) {
-      UNROLLED for (int part = 0; part < 2 * Chunks; ++part) {
+    UNROLLED_FOR (row, Rows) {
+      UNROLLED_FOR (part, 2 * Chunks) {
         sums[row][part] = outputs[row * valueChunks_ + part / 2].halves[part % 2] * decays_[row];
       }
     }
     for (int first = 0; first < count; first += kEntriesPerTick) {
       entries_.tick();
-      UNROLLED for (int offset = 0; offset < kEntriesPerTick; ++offset) {
+      UNROLLED_FOR (offset, kEntriesPerTick) {
         const Element* entry = entries_.values[first + offset] + start;
-        UNROLLED for (int chunk = 0; chunk < Chunks; ++chunk) {
+        UNROLLED_FOR (chunk, Chunks) {
           const Chunk value = Partial ? Read::readPartial(entry, rest) : Read::read(entry + chunk * kChunkColumns);
-          UNROLLED for (int row = 0; row < Rows; ++row) {
+          UNROLLED_FOR (row, Rows) {
             const Floats weight = splat(weights_[row][first + offset]);
-            UNROLLED for (int half = 0; half < 2; ++half) {
+            UNROLLED_FOR (half, 2) {
               sums[row][2 * chunk + half] = multiplyAdd(value.halves[half], weight, sums[row][2 * chunk + half]);
             }
           }
         }
       }
     }
-    UNROLLED for (int row = 0; row < Rows; ++row) {
-      UNROLLED for (int part = 0; part < 2 * Chunks; ++part) outputs[row * valueChunks_ + part / 2].halves[part % 2] = sums[row][part];
+    UNROLLED_FOR (row, Rows) {
+      UNROLLED_FOR (part, 2 * Chunks) outputs[row * valueChunks_ + part / 2].halves[part % 2] = sums[row][part];
     }
   }
 
   void finish() {
     for (int row = 0; row < task_.rowCount; ++row) {
       const float factor = finishSoftmax(task_.rows[row], largest_[row], sumLanes(sums_[row]));
-      const float* sums = reinterpret_cast<const float*>(outputs_ + row * valueChunks_);
-      for (int column = 0; column < task_.values.columns.count; ++column) {
-        task_.rows[row].output[column] = sums[Read::placeOf(column)] * factor;
-      }
+      for (int chunk = 0; chunk < valueChunks_; ++chunk)
+        writeOutput(task_, row, chunk, Read::restore(outputs_[row * valueChunks_ + chunk]), factor);
     }
   }
 
@@ -172,11 +171,11 @@ class FewRows {
   const int valueChunks_;
   Chunk* const queries_;
   Chunk* const outputs_;
-  
+
   alignas(kVectorBytes) float weights_[kGroupRows][kTile];
   Floats decays_[kGroupRows];
-  Floats sums_[kFewRows];
-  float largest_[kFewRows];
+  Floats sums_[kMaxAttentionRows];
+  float largest_[kMaxAttentionRows];
 };
 
 }  // namespace

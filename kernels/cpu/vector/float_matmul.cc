@@ -45,49 +45,33 @@ INLINE Floats columnOf(const DequantizedTile& tile, int vector, int block, int c
   return tile.columns[block * kBlockColumns + column][vector];
 }
 
-// Columns go in pairs, which is how bfloat16 is laid out.
-template <int Tokens, class Input, class Tile>
-INLINE void addColumnPair(const Tile& tile, int block, int pair, const Input* inputs, size_t inputStride,
-                          Floats (&sums)[Tokens][2]) {
-  if constexpr (std::is_same_v<Input, float>) {
-  UNROLLED for (int half = 0; half < 2; ++half) {
-      const int column = 2 * pair + half;
-      const Floats weights[2] = {columnOf(tile, 0, block, column), columnOf(tile, 1, block, column)};
-      UNROLLED for (int token = 0; token < Tokens; ++token) {
-        const Floats input = splat(inputs[token * inputStride + column]);
-        UNROLLED for (int vector = 0; vector < 2; ++vector) sums[token][vector] = multiplyAdd(weights[vector], input, sums[token][vector]);
-      }
-    }
-  } else {
-#if HEADSHARD_BFLOAT_DOT
-    const Words weights[2] = {load<Words>(tile.lanes(0, block, pair * kPlaneBytes, 4)),
-                              load<Words>(tile.lanes(1, block, pair * kPlaneBytes, 4))};
-    UNROLLED for (int token = 0; token < Tokens; ++token) {
-      const Words input = splatWord(inputs + token * inputStride + 2 * pair);
-      UNROLLED for (int vector = 0; vector < 2; ++vector) sums[token][vector] = multiplyAddPairs(weights[vector], input, sums[token][vector]);
-    }
-#endif
-  }
-}
-
-template <int Tokens, class Input, class Tile>
-__attribute__((noinline)) void multiplyTile(const Tile tile, const Input* inputs, int blocks, bool firstPass, TileOutput output) {
+template <int Tokens, class Tile>
+__attribute__((noinline)) void multiplyTile(const Tile tile, const float* inputs, int blocks, bool firstPass,
+                                            TileOutput output) {
   const size_t inputStride = static_cast<size_t>(blocks) * kBlockColumns;
   Floats sums[Tokens][2] = {};
   for (int block = 0; block < blocks; ++block, inputs += kBlockColumns) {
     if (firstPass) tile.prefetchAfter(block);
-    _Pragma("GCC unroll 2") for (unsigned pair = 0; pair < kBlockColumns / 2; ++pair) {
-      addColumnPair(tile, block, pair, inputs, inputStride, sums);
+    for (unsigned pair = 0; pair < kBlockColumns / 2; ++pair) {
+      UNROLLED_FOR (half, 2) {
+        const int column = 2 * pair + half;
+        const Floats weights[2] = {columnOf(tile, 0, block, column), columnOf(tile, 1, block, column)};
+        UNROLLED_FOR (token, Tokens) {
+          const Floats input = splat(inputs[token * inputStride + column]);
+          UNROLLED_FOR (vector, 2) sums[token][vector] = multiplyAdd(weights[vector], input, sums[token][vector]);
+        }
+      }
     }
   }
   output.write(sums);
 }
 
-template <class Input, class Tile>
+template <class Tile>
 void multiplyTokens(const MatmulTask& task, const Tile& weights, int tile) {
   const int blocks = task.panels->blocks;
   for (int token = 0; token < task.output.rows; token += kTileTokens) {
-    const Input* inputs = reinterpret_cast<const Input*>(task.input) + static_cast<size_t>(token) * blocks * kBlockColumns;
+    const float* inputs =
+        reinterpret_cast<const float*>(task.input) + static_cast<size_t>(token) * blocks * kBlockColumns;
     withCount<kTileTokens>(task.output.rows - token, [&](auto count) {
       multiplyTile<count()>(weights, inputs, blocks, token == 0, {task.output, tile, token});
     });
@@ -103,15 +87,9 @@ void multiplyFloats(const MatmulTask& task) {
       if constexpr (isQuantized(Type)) {
         DequantizedTile floats{reinterpret_cast<Floats(*)[2]>(task.scratch)};
         floats.dequantize(packed, task.panels->blocks);
-        multiplyTokens<float>(task, floats, tile);
+        multiplyTokens(task, floats, tile);
       } else {
-        if constexpr (HEADSHARD_BFLOAT_DOT && Type == WeightType::BF16) {
-          if (task.inputKind == InputKind::Bfloats) {
-            multiplyTokens<uint16_t>(task, packed, tile);
-            continue;
-          }
-        }
-        multiplyTokens<float>(task, packed, tile);
+        multiplyTokens(task, packed, tile);
       }
     }
   });

@@ -26,9 +26,9 @@ struct UnpackedTile {
   void unpack(const Packed packed, int blockCount) {
     for (int block = 0; block < blockCount; ++block) {
       packed.prefetchAfter(block);
-    UNROLLED for (int vector = 0; vector < 2; ++vector) {
-        UNROLLED for (int step = 0; step < kBlockSteps; ++step) blocks[block].codes[step][vector] = packed.codes(vector, block, step);
-        UNROLLED for (int group = 0; group < Groups; ++group) blocks[block].scales[group][vector] = packed.scales(vector, block, group);
+      UNROLLED_FOR (vector, 2) {
+        UNROLLED_FOR (step, kBlockSteps) blocks[block].codes[step][vector] = packed.codes(vector, block, step);
+        UNROLLED_FOR (group, Groups) blocks[block].scales[group][vector] = packed.scales(vector, block, group);
       }
     }
   }
@@ -39,26 +39,27 @@ struct UnpackedTile {
 };
 
 template <int Tokens, class Tile>
-__attribute__((noinline)) void multiplyTile(const Tile tile, const InputBlock* inputs, size_t blocks, TileOutput output) {
+__attribute__((noinline)) void multiplyTile(const Tile tile, const InputBlock* inputs, size_t blocks,
+                                            TileOutput output) {
   constexpr int kSteps = kBlockSteps / Tile::kGroups;
   Floats sums[Tokens][2] = {};
   for (size_t block = 0; block < blocks; ++block, ++inputs) {
     tile.prefetchAfter(block);
-    UNROLLED for (int group = 0; group < Tile::kGroups; ++group) {
+    UNROLLED_FOR (group, Tile::kGroups) {
       ByteDot<Tile::kCodeBits> dots[Tokens][2];
-      UNROLLED for (int step = 0; step < kSteps; ++step) {
+      UNROLLED_FOR (step, kSteps) {
         const int place = group * kSteps + step;
         const Words codes[2] = {tile.codes(0, block, place), tile.codes(1, block, place)};
-        UNROLLED for (int token = 0; token < Tokens; ++token) {
+        UNROLLED_FOR (token, Tokens) {
           const Words four = splatWord(inputs[token * blocks].values + 4 * place);
-          UNROLLED for (int vector = 0; vector < 2; ++vector) dots[token][vector].add(step, codes[vector], four);
+          UNROLLED_FOR (vector, 2) dots[token][vector].add(step, codes[vector], four);
         }
       }
       const Scales scales[2] = {tile.scales(0, block, group), tile.scales(1, block, group)};
-      UNROLLED for (int token = 0; token < Tokens; ++token) {
+      UNROLLED_FOR (token, Tokens) {
         const InputBlock& input = inputs[token * blocks];
         const Floats scale = splat(input.scale), sum = splat(Tile::kGroups == 1 ? input.sum : input.halfSums[group]);
-        UNROLLED for (int vector = 0; vector < 2; ++vector) {
+        UNROLLED_FOR (vector, 2) {
           Floats& total = sums[token][vector];
           total = multiplyAdd(scales[vector].offset, sum, total);
           total = multiplyAdd(toFloats(dots[token][vector].total()) * scale, scales[vector].scale, total);
@@ -81,7 +82,8 @@ void multiply(const MatmulTask& task) {
   for (int tile = firstTile(task); tile < endTile(task); ++tile) {
     const WeightTile<Type> packed(*task.panels, tile);
     if (tokens <= kFewTokens) {
-      withCount<kFewTokens>(tokens, [&](auto count) { multiplyTile<count()>(packed, inputs, blocks, {task.output, tile, 0}); });
+      withCount<kFewTokens>(tokens,
+                            [&](auto count) { multiplyTile<count()>(packed, inputs, blocks, {task.output, tile, 0}); });
       continue;
     }
     unpacked.unpack(packed, blocks);

@@ -8,10 +8,9 @@ namespace headshard::cpu::HEADSHARD_FORM {
 
 // Vectors of query rows that attendManyRows takes at once.
 inline constexpr int kRowVectors = 3;
-// With more rows than this, lanes along the rows are full enough to win.
-inline constexpr int kFewRows = kLanes == 16 ? 11 : 6;
 
-void prepareInput(InputKind kind, const float* values, int count, int leadingZeros, int blocks, std::byte* target);
+void prepareInput(InputKind kind, const float* values, int count, int leadingZeros, int blocks, size_t blockStride,
+                  std::byte* target);
 void multiplyIntegers(const MatmulTask& task);
 void multiplyFloats(const MatmulTask& task);
 void readRow(const Panels& panels, int row, float* target);

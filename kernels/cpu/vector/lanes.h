@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <cstring>
+#include <utility>
 
 #if defined(__AVX512F__) && !defined(HEADSHARD_PORTABLE)
 #define HEADSHARD_LANES 16
@@ -10,12 +11,6 @@
 #define HEADSHARD_LANES 8
 #else
 #define HEADSHARD_LANES 4
-#endif
-
-#if HEADSHARD_LANES == 16 && defined(__AVX512BF16__)
-#define HEADSHARD_BFLOAT_DOT 1
-#else
-#define HEADSHARD_BFLOAT_DOT 0
 #endif
 
 #if HEADSHARD_LANES > 4
@@ -32,7 +27,7 @@
 #endif
 
 // Accumulators stay in registers only if the loops over them are unrolled and the helpers inlined.
-#define UNROLLED _Pragma("GCC unroll 16")
+#define UNROLLED_FOR(index, count) _Pragma("GCC unroll 16") for (int index = 0; index < (count); ++index)
 #define INLINE inline __attribute__((always_inline))
 
 namespace headshard::cpu::HEADSHARD_FORM {
@@ -59,6 +54,41 @@ INLINE void store(void* target, T value) {
 INLINE Floats splat(float value) { return value - Floats{}; }
 INLINE Words splatWord(const void* source) { return load<uint32_t>(source) + Words{}; }
 INLINE Floats toFloats(Ints values) { return __builtin_convertvector(values, Floats); }
+
+// Lane i of the result is lane source(i) of a and b laid end to end.
+template <class Source, int... Lane>
+INLINE Words shuffle(Words a, Words b, Source, std::integer_sequence<int, Lane...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, Source{}(Lane)...);
+#else
+  return __builtin_shuffle(a, b, Ints{Source{}(Lane)...});
+#endif
+}
+
+// The first or second half of a0 b0 a1 b1 ...
+template <int Half>
+INLINE Words interleave(Words a, Words b) {
+  return shuffle(
+      a, b, [](int lane) { return lane % 2 * kLanes + Half * kLanes / 2 + lane / 2; },
+      std::make_integer_sequence<int, kLanes>{});
+}
+
+// The even or the odd lanes of a and b.
+template <int Parity>
+INLINE Words everyOther(Words a, Words b) {
+  return shuffle(a, b, [](int lane) { return 2 * lane + Parity; }, std::make_integer_sequence<int, kLanes>{});
+}
+
+INLINE void transpose(Words (&square)[kLanes]) {
+  UNROLLED_FOR (round, kLanes == 16 ? 4 : kLanes == 8 ? 3 : 2) {
+    Words next[kLanes];
+    UNROLLED_FOR (row, kLanes / 2) {
+      next[2 * row] = interleave<0>(square[row], square[row + kLanes / 2]);
+      next[2 * row + 1] = interleave<1>(square[row], square[row + kLanes / 2]);
+    }
+    UNROLLED_FOR (row, kLanes) square[row] = next[row];
+  }
+}
 
 template <class T>
 INLINE T larger(T a, T b) {

@@ -53,12 +53,4 @@ struct ByteDot {
   INLINE Ints total() const { return Ints(sum); }
 };
 
-#if HEADSHARD_BFLOAT_DOT
-// Per lane, adds the products of two pairs of bfloat16.
-INLINE Floats multiplyAddPairs(Words a, Words b, Floats sum) {
-  asm("vdpbf16ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
-  return sum;
-}
-#endif
-
 }  // namespace headshard::cpu::HEADSHARD_FORM

@@ -14,12 +14,16 @@ inline constexpr float kRoundingShift = 12582912.0f;
 
 INLINE Ints laneIndices() {
   Ints indices;
-  UNROLLED for (int lane = 0; lane < kLanes; ++lane) indices[lane] = lane;
+  UNROLLED_FOR (lane, kLanes) indices[lane] = lane;
   return indices;
 }
 
-INLINE Floats loadFloats(const float* source, int count) { return Floats(loadPartial(source, 4 * smaller(count, kLanes))); }
-INLINE void storeFloats(float* target, Floats value, int count) { storePartial(target, Words(value), 4 * smaller(count, kLanes)); }
+INLINE Floats loadFloats(const float* source, int count) {
+  return Floats(loadPartial(source, 4 * smaller(count, kLanes)));
+}
+INLINE void storeFloats(float* target, Floats value, int count) {
+  storePartial(target, Words(value), 4 * smaller(count, kLanes));
+}
 
 // 2^x for x up to 127, within 2e-7; exactly 0 from -127 down, which is what makes a masked entry vanish.
 INLINE Floats powerOfTwo(Floats x) {
@@ -41,7 +45,6 @@ INLINE Words roundToBfloat(Floats values) {
   return bits + 0x7fff + ((bits >> 16) & 1);
 }
 
-INLINE Words packBfloats(Floats low, Floats high) { return (roundToBfloat(low) >> 16) | (roundToBfloat(high) & 0xffff0000); }
 INLINE Floats lowBfloat(Words pairs) { return Floats(pairs << 16); }
 INLINE Floats highBfloat(Words pairs) { return Floats(pairs & 0xffff0000); }
 

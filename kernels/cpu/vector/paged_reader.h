@@ -27,8 +27,9 @@ struct Elements<float> {
     return {{loadFloats(source, columns), loadFloats(source + kLanes, larger(columns - kLanes, 0))}};
   }
 
-  // Where a column lands among the chunks that `read` returns.
-  static INLINE unsigned placeOf(unsigned column) { return column; }
+  // Between columns in their own order and in the order that `read` gives.
+  static INLINE Chunk arrange(Chunk plain) { return plain; }
+  static INLINE Chunk restore(Chunk arranged) { return arranged; }
 };
 
 // Even columns fill the first vector and odd ones the second, which costs one instruction each.
@@ -41,10 +42,41 @@ struct Elements<uint16_t> {
     return split(loadPartial(source, 2 * smaller(columns, kChunkColumns)));
   }
 
-  static INLINE unsigned placeOf(unsigned column) {
-    return column / kChunkColumns * kChunkColumns + column % 2 * kLanes + column % kChunkColumns / 2;
+  static INLINE Chunk arrange(Chunk plain) {
+    const Words low = Words(plain.halves[0]), high = Words(plain.halves[1]);
+    return {{Floats(everyOther<0>(low, high)), Floats(everyOther<1>(low, high))}};
+  }
+
+  static INLINE Chunk restore(Chunk arranged) {
+    const Words even = Words(arranged.halves[0]), odd = Words(arranged.halves[1]);
+    return {{Floats(interleave<0>(even, odd)), Floats(interleave<1>(even, odd))}};
   }
 };
+
+// Calls visit(chunk, columns); whole chunks get a constant count, so their masks fold away.
+template <class Visit>
+INLINE void forEachChunk(int columns, const Visit& visit) {
+  for (int chunk = 0; chunk < columns / kChunkColumns; ++chunk) visit(chunk, Constant<kChunkColumns>{});
+  if (columns % kChunkColumns) visit(columns / kChunkColumns, columns % kChunkColumns);
+}
+
+// A chunk of one part of a row's query, scaled so that the logits come out in base 2. Zeros beyond the task's rows.
+INLINE Chunk readQuery(const AttentionTask& task, int row, int part, int chunk) {
+  if (row >= task.rowCount) return {};
+  const int start = chunk * kChunkColumns;
+  const Chunk query =
+      Elements<float>::readPartial(task.rows[row].query[part] + start, task.keys[part].columns.count - start);
+  const float scale = task.scale * kLog2OfE;
+  return {{query.halves[0] * scale, query.halves[1] * scale}};
+}
+
+INLINE void writeOutput(const AttentionTask& task, int row, int chunk, Chunk sums, float factor) {
+  UNROLLED_FOR (half, 2) {
+    const int start = chunk * kChunkColumns + half * kLanes;
+    storeFloats(task.rows[row].output + start, sums.halves[half] * factor,
+                larger(task.values.columns.count - start, 0));
+  }
+}
 
 // Resolves the addresses of `count` entries, and repeats the last up to `padded`, so that no stale slot is read.
 template <class Element>

@@ -15,7 +15,7 @@ INLINE void forEachVector(int count, const Visit& visit) {
 INLINE void roundToBytes(const float* values, InputBlock& block) {
   constexpr int kVectors = kBlockColumns / kLanes;
   Floats vectors[kVectors], largest{}, notFinite{};
-  UNROLLED for (int index = 0; index < kVectors; ++index) {
+  UNROLLED_FOR (index, kVectors) {
     vectors[index] = load(values + index * kLanes);
     largest = larger(largest, Floats(Words(vectors[index]) & 0x7fffffff));
     notFinite = multiplyAdd(vectors[index], Floats{}, notFinite);
@@ -24,7 +24,7 @@ INLINE void roundToBytes(const float* values, InputBlock& block) {
   const Floats inverse = splat(scale > 1e-30f ? 1 / scale : 0);
   // Rounding would hide a NaN, so the sums carry it on.
   Floats halfSums[2] = {notFinite, notFinite};
-  UNROLLED for (int index = 0; index < kVectors; ++index) {
+  UNROLLED_FOR (index, kVectors) {
     const Floats shifted = multiplyAdd(vectors[index], inverse, splat(kRoundingShift));
     storeBytes(block.values + index * kLanes, Ints(Words(shifted) - Words(splat(kRoundingShift))));
     halfSums[2 * index / kVectors] += shifted - kRoundingShift;
@@ -36,12 +36,20 @@ INLINE void roundToBytes(const float* values, InputBlock& block) {
   block.halfSums[1] = high * scale;
 }
 
+using Halves = uint16_t __attribute__((vector_size(kVectorBytes / 2)));
+
+INLINE Halves narrow(Floats values) {
+  // Rounding could carry a NaN's bits over into a zero.
+  return __builtin_convertvector(roundToBfloat(values == values ? values : splat(__builtin_nanf(""))) >> 16, Halves);
+}
+
 INLINE Floats sigmoid(Floats x) { return 1.0f / (1.0f + powerOfTwo(smaller(splat(126), x * -kLog2OfE))); }
 
 }  // namespace
 
-void prepareInput(InputKind kind, const float* values, int count, int leadingZeros, int blocks, std::byte* target) {
-  for (int block = 0; block < blocks; ++block, target += inputBlockBytes(kind)) {
+void prepareInput(InputKind kind, const float* values, int count, int leadingZeros, int blocks, size_t blockStride,
+                  std::byte* target) {
+  for (int block = 0; block < blocks; ++block, target += blockStride) {
     const int first = block * kBlockColumns - leadingZeros;
     float padded[kBlockColumns];
     const float* source = padded;
@@ -57,7 +65,8 @@ void prepareInput(InputKind kind, const float* values, int count, int leadingZer
     } else if (kind == InputKind::Floats) {
       std::memcpy(target, source, sizeof padded);
     } else {
-      toBfloats(source, kBlockColumns, reinterpret_cast<uint16_t*>(target));
+      UNROLLED_FOR (index, kBlockColumns / kLanes)
+        store(target + 2 * index * kLanes, narrow(load(source + index * kLanes)));
     }
   }
 }
@@ -105,12 +114,8 @@ void gate(Activation activation, const float* gates, int count, float* target) {
 }
 
 void toBfloats(const float* source, int count, uint16_t* target) {
-  using Halves = uint16_t __attribute__((vector_size(kVectorBytes / 2)));
   forEachVector(count, [&](int index, auto lanes) {
-    const Floats values = loadFloats(source + index, lanes);
-    // Rounding could carry a NaN's bits over into a zero.
-    const Words bits = roundToBfloat(values == values ? values : splat(__builtin_nanf("")));
-    const Halves rounded = __builtin_convertvector(bits >> 16, Halves);
+    const Halves rounded = narrow(loadFloats(source + index, lanes));
     std::memcpy(target + index, &rounded, 2 * lanes);
   });
 }

@@ -72,10 +72,10 @@ class WeightTile {
   INLINE void prefetchAfter(int block) const {
     size_t ahead = blockOffset(block) + kPrefetchBytes;
     if (kTwoPanels && ahead >= panelBytes_) ahead += panelBytes_;
-    constexpr int kBytes = kLayout.bytes();
-    UNROLLED for (int line = 0; line < kBytes; line += 64) {
-      __builtin_prefetch(panel_ + ahead + line);
-      if (kTwoPanels) __builtin_prefetch(panel_ + panelBytes_ + ahead + line);
+    constexpr int kLines = (kLayout.bytes() + 63) / 64;
+    UNROLLED_FOR (line, kLines) {
+      __builtin_prefetch(panel_ + ahead + 64 * line);
+      if (kTwoPanels) __builtin_prefetch(panel_ + panelBytes_ + ahead + 64 * line);
     }
   }
 
@@ -107,9 +107,10 @@ struct TileOutput {
 
   template <int Tokens>
   INLINE void write(const Floats (&sums)[Tokens][2]) const {
-    UNROLLED for (int token = 0; token < Tokens; ++token) {
-      UNROLLED for (int vector = 0; vector < 2; ++vector) {
-        storeFloats(first + token * rowStride + vector * kLanes, sums[token][vector], larger(columns - vector * kLanes, 0));
+    UNROLLED_FOR (token, Tokens) {
+      UNROLLED_FOR (vector, 2) {
+        storeFloats(first + token * rowStride + vector * kLanes, sums[token][vector],
+                    larger(columns - vector * kLanes, 0));
       }
     }
   }
