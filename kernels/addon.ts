@@ -25,14 +25,27 @@ export interface NativeDevice {
   close(): void;
 }
 
+export interface Peaks {
+  bytesPerSecond: number;
+  /** A multiply-add counts as two. */
+  operationsPerSecond: number;
+}
+
 export interface Addon {
   Device: new (options: DeviceOptions) => NativeDevice;
   /** An operation's code is its index. */
   operations: string[];
   /** The instruction sets that this processor can run, fastest first. */
   cpuForms: string[];
+  /** Blocks for about a tenth of a second, reading `bytes` of memory and running the form's fastest multiply-add. */
+  measureCpuPeaks(form: string, threads: number, bytes: number): Peaks;
 }
 
 export function loadAddon(path: string): Addon {
   return createRequire(import.meta.url)(path);
+}
+
+/** The fastest, unless HEADSHARD_CPU_FORM names another. */
+export function preferredCpuForm(addon: Addon): string {
+  return process.env.HEADSHARD_CPU_FORM || addon.cpuForms[0];
 }

@@ -8,6 +8,7 @@
 #include "core/queue.h"
 #include "cpu/backend.h"
 #include "cpu/form.h"
+#include "cpu/peaks.h"
 
 namespace headshard {
 namespace {
@@ -181,10 +182,19 @@ Napi::Array listOf(Napi::Env env, const std::vector<std::string_view>& names) {
   return list;
 }
 
+Napi::Value measureCpuPeaks(const Napi::CallbackInfo& info) {
+  const cpu::Peaks peaks = cpu::measurePeaks(cpu::findForm(textOf(info[0])), intOf(info[1]), sizeOf(info[2]));
+  Napi::Object result = Napi::Object::New(info.Env());
+  result.Set("bytesPerSecond", peaks.bytesPerSecond);
+  result.Set("operationsPerSecond", peaks.operationsPerSecond);
+  return result;
+}
+
 Napi::Object initialize(Napi::Env env, Napi::Object exports) {
   exports.Set("Device", Device::define(env));
   exports.Set("operations", listOf(env, Interpreter::operationNames()));
   exports.Set("cpuForms", listOf(env, cpu::supportedForms()));
+  exports.Set("measureCpuPeaks", Napi::Function::New<measureCpuPeaks>(env));
   return exports;
 }
 

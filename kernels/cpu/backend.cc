@@ -11,7 +11,6 @@
 namespace headshard::cpu {
 namespace {
 
-constexpr int kMaxThreads = 1024;
 constexpr size_t kHugePagesFrom = 32 << 20;
 // A sine and a cosine cost about as much as this many values of the other row operations.
 constexpr int kTrigonometryCost = 32;
@@ -173,7 +172,7 @@ class CpuBackend final : public Backend {
 
 std::unique_ptr<Backend> openBackend(const Form& form, int threads, bool exact,
                                      std::unique_ptr<Collectives> collectives) {
-  check(threads >= 1 && threads <= kMaxThreads, "the thread count must be from 1 to 1024");
+  check(threads >= 1 && threads <= ThreadPool::kMostThreads, "the thread count must be from 1 to 1024");
   return std::make_unique<CpuBackend>(form, threads, exact, std::move(collectives));
 }
 

@@ -94,6 +94,7 @@ struct BfloatKernels {
   void (*multiply)(const MatmulTask& task);
   AttentionKernel attention;
   int attentionFromRows;
+  double (*spin)(int rounds);
 };
 
 struct Form {
@@ -120,6 +121,10 @@ struct Form {
   int (*argmax)(const float* values, int count);
   // Writes exp((value - shift) * factor) and returns the sum.
   double (*exponentiate)(const float* values, float shift, float factor, int count, float* target);
+
+  // For measuring the machine: reads memory, and does nothing but multiply-adds, whose operations it counts.
+  void (*stream)(const std::byte* data, size_t bytes);
+  double (*spin)(int rounds);
 };
 
 // The forms that this processor can run, fastest first.

@@ -11,6 +11,8 @@ namespace headshard::cpu {
 // Threads that poll for tasks while a program runs and sleep between programs. The caller is thread 0.
 class ThreadPool {
  public:
+  static constexpr int kMostThreads = 1024;
+
   explicit ThreadPool(int size);
   ~ThreadPool();
 

@@ -198,13 +198,33 @@ class TileAttention {
   Tile weights_[Vectors][kMaxTileEntries / kRun];
 };
 
+double spinTiles(int rounds) {
+  configureTiles();
+  // Varied operands, since the processor runs faster on zeros.
+  Tile operands;
+  for (int row = 0; row < kLanes; ++row)
+    operands[row] = (Words(laneIndices() + row * kLanes) * 0x9e3779b9 & 0x807f807f) | 0x3f003f00;
+  const auto operand = [&](int) { return TileAddress{operands}; };
+  TileSums<2, 2>::zero();
+  TileSums<2, 2>::addProduct(operand, operand);
+  const int products = rounds / 16;
+  for (int round = 0; round < products; ++round) {
+    multiplyAddTiles<0, 4, 6>();
+    multiplyAddTiles<1, 4, 7>();
+    multiplyAddTiles<2, 5, 6>();
+    multiplyAddTiles<3, 5, 7>();
+  }
+  return 4.0 * products * 2 * kLanes * kLanes * kRun;
+}
+
 }  // namespace
 
 extern constinit const BfloatKernels kBfloatKernels{
     .suits = suitsBfloats,
     .multiply = multiplyBfloats,
     .attention = {runForRows<TileAttention, kMostVectors>, kMaxAttentionRows},
-    .attentionFromRows = 1,
+    .attentionFromRows = 4,
+    .spin = spinTiles,
 };
 
 }  // namespace headshard::cpu::HEADSHARD_FORM

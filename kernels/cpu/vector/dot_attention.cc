@@ -25,6 +25,11 @@ struct PairWords {
   }
 };
 
+double spinPairs(int rounds) {
+  return 4 *
+         repeatIndependently(rounds, [](Floats x, Floats sum) { return multiplyAddPairs(Words(x), Words(x), sum); });
+}
+
 template <class Element, int Vectors>
 using Kernel = ManyRows<PairWords<Element>, Vectors>;
 
@@ -35,6 +40,7 @@ extern constinit const BfloatKernels kBfloatKernels{
     .multiply = multiplyBfloats,
     .attention = {runForRows<Kernel, kRowVectors>, kRowVectors * kLanes},
     .attentionFromRows = 8,
+    .spin = spinPairs,
 };
 
 }  // namespace headshard::cpu::HEADSHARD_FORM

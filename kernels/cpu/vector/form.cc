@@ -24,6 +24,8 @@ extern constinit const Form kForm{
     .toBfloats = toBfloats,
     .argmax = argmax,
     .exponentiate = exponentiate,
+    .stream = stream,
+    .spin = spin,
 };
 
 }  // namespace headshard::cpu::HEADSHARD_FORM

@@ -23,5 +23,7 @@ void gate(Activation activation, const float* gates, int count, float* target);
 void toBfloats(const float* source, int count, uint16_t* target);
 int argmax(const float* values, int count);
 double exponentiate(const float* values, float shift, float factor, int count, float* target);
+void stream(const std::byte* data, size_t bytes);
+double spin(int rounds);
 
 }  // namespace headshard::cpu::HEADSHARD_FORM

@@ -48,6 +48,21 @@ INLINE Words roundToBfloat(Floats values) {
 INLINE Floats lowBfloat(Words pairs) { return Floats(pairs << 16); }
 INLINE Floats highBfloat(Words pairs) { return Floats(pairs & 0xffff0000); }
 
+// Repeats `step` on enough independent sums to fill the pipelines, and returns how many lanes it stepped.
+template <class Step>
+INLINE double repeatIndependently(int rounds, Step step) {
+  constexpr int kSums = 12;
+  volatile float opaque = 0.5f;
+  const Floats operand = splat(opaque);
+  Floats sums[kSums];
+  UNROLLED_FOR (sum, kSums) sums[sum] = splat(opaque);
+  for (int round = 0; round < rounds; ++round) {
+    UNROLLED_FOR (sum, kSums) sums[sum] = step(operand, sums[sum]);
+  }
+  UNROLLED_FOR (sum, kSums) opaque = sumLanes(sums[sum]);
+  return static_cast<double>(rounds) * kSums * kLanes;
+}
+
 template <int Value>
 using Constant = std::integral_constant<int, Value>;
 
