@@ -8,6 +8,7 @@ export const fixturePath = (name: string) => fileURLToPath(new URL(`../fixtures/
 
 const DEFAULTS: EngineOptions = {
   tensorParallelSize: 1,
+  decodeContextParallelSize: 1,
   exact: true,
   maxNumSeqs: 256,
   maxNumBatchedTokens: 512,
