@@ -2,7 +2,7 @@ import type { Checkpoint } from "../common/checkpoint/checkpoint.ts";
 import { openCheckpoint } from "../common/checkpoint/open.ts";
 import { addonPath } from "../common/installation.ts";
 import { planShards } from "../common/model/shard-plan.ts";
-import { type DeviceOptions, loadAddon } from "../kernels/addon.ts";
+import { type DeviceOptions, loadAddon, preferredCpuForm } from "../kernels/addon.ts";
 import { Device } from "../kernels/device.ts";
 import type { View } from "../kernels/view.ts";
 import type { Assignment, Ready } from "../proto/generated/headshard/worker/v1/worker.ts";
@@ -17,7 +17,7 @@ type Sizes = Pick<Assignment, "rankCount" | "tokenSplit" | "exact" | "blockSize"
 
 export function openDevice(options: Omit<DeviceOptions, "form">): { device: Device; form: string } {
   const addon = loadAddon(addonPath);
-  const form = process.env.HEADSHARD_CPU_FORM || addon.cpuForms[0];
+  const form = preferredCpuForm(addon);
   return { device: new Device(addon, { ...options, form }), form };
 }
 
