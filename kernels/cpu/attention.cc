@@ -6,7 +6,7 @@ namespace headshard::cpu {
 namespace {
 
 // Fixed sizes, so that a decoded token does not depend on the thread count or on the rest of the batch.
-constexpr int kSmallGroupSplitEntries = 256;
+constexpr int kSmallGroupSplitEntries = 512;
 constexpr int kLargeGroupSplitEntries = 1024;
 constexpr int kSmallGroup = 4;
 // Up to here a chunk is treated as decoding, so that drafted tokens get the same bits as they would one at a time.

@@ -21,6 +21,7 @@ INLINE Floats roughPowerOfTwo(Floats x) {
 template <class Element, int Vectors>
 class TileAttention {
   using PerRow = Floats[Vectors];
+  static constexpr int kTile = kMaxTileEntries;
 
  public:
   explicit TileAttention(const AttentionTask& task)
@@ -29,19 +30,18 @@ class TileAttention {
         softmax_(task),
         keyChunks_(entries_.keyChunks),
         valueChunks_(chunksOf(task.values.columns.count)),
-        // Wide entries go in shorter tiles, to stay in the first-level cache.
-        tile_(keyChunks_ + valueChunks_ > 8 ? kMaxTileEntries / 2 : kMaxTileEntries),
+
         queries_(reinterpret_cast<PerRow*>(task.scratch)),
         outputs_(reinterpret_cast<Chunk*>(queries_ + keyChunks_ * kLanes)),
         operands_(reinterpret_cast<Tile*>(outputs_ + Vectors * kLanes * valueChunks_)) {}
 
   void run() {
     configureTiles();
-    entries_.startPrefetching(tile_, tile_ / kRun * (keyChunks_ + 4 * Vectors + valueChunks_));
+    entries_.startPrefetching(kTile, kTile / kRun * (keyChunks_ + 4 * Vectors + valueChunks_));
     transposeQueries<1>(task_, queries_, [](Chunk query, int) { return pairColumns(query); });
     std::memset(outputs_, 0, sizeof(Chunk) * Vectors * kLanes * valueChunks_);
-    for (int first = task_.begin; first < task_.end; first += tile_) {
-      const int count = smaller(tile_, task_.end - first), runs = (count + kRun - 1) / kRun;
+    for (int first = task_.begin; first < task_.end; first += kTile) {
+      const int count = smaller(kTile, task_.end - first), runs = (count + kRun - 1) / kRun;
       entries_.find(first, count, runs * kRun);
       for (int run = 0; run < runs; ++run) score(run);
       softmax_.observe(logits_, first, runs * kRun);
@@ -188,7 +188,7 @@ class TileAttention {
   RowSoftmax<Vectors> softmax_;
   const int keyChunks_;
   const int valueChunks_;
-  const int tile_;
+
   PerRow* const queries_;
   // [row][chunk]
   Chunk* const outputs_;
@@ -223,7 +223,7 @@ extern constinit const BfloatKernels kBfloatKernels{
     .suits = suitsBfloats,
     .multiply = multiplyBfloats,
     .attention = {runForRows<TileAttention, kMostVectors>, kMaxAttentionRows},
-    .attentionFromRows = 4,
+    .attentionFromRows = 5,
     .spin = spinTiles,
 };
 

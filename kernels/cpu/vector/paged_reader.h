@@ -93,43 +93,50 @@ INLINE void findEntries(const PagedEntries& source, int first, int count, int pa
   for (int index = count; index < padded; ++index) entries[index] = entries[count - 1];
 }
 
-// Prefetches a list's pages a few lines at a time, so that memory works all through the arithmetic.
+// Prefetches a list's pages a few lines at a time, so that memory works all through the arithmetic. It takes four
+// pages abreast, because the processor's own prefetcher starts afresh in each page and then joins in.
 class Lookahead {
  public:
+  static constexpr int kPagesAbreast = 4;
+
   INLINE Lookahead(const PagedEntries& source, int begin, int end)
       : base_(source.pool.data),
         pageBytes_(source.pool.pageBytes()),
-        page_(source.pages + begin / source.pool.pageEntries),
+        nextPage_(source.pages + begin / source.pool.pageEntries),
         endPage_(source.pages + (end + source.pool.pageEntries - 1) / source.pool.pageEntries),
-        entryBytes_(source.pool.entryBytes()) {}
+        offset_(pageBytes_) {}
 
-  // Spreads the lines of `entries` entries over `ticks` calls of `tick`.
-  INLINE void pace(int entries, int ticks) {
-    linesPerTick_ = (entries * entryBytes_ + ticks * kLine - 1) / (ticks * kLine);
-  }
-
-  INLINE void tick() {
-    for (int lines = linesPerTick_; lines > 0; --lines, next_ += kLine) {
-      if (next_ >= stop_) {
-        if (page_ >= endPage_) return;
-        next_ = base_ + *page_++ * pageBytes_;
-        stop_ = next_ + pageBytes_;
+  INLINE void advance(int bytes) {
+    int owed = owed_ + bytes;
+    size_t offset = offset_;
+    for (; owed > 0; owed -= kPagesAbreast * kLine, offset += kLine) {
+      if (offset >= pageBytes_) [[unlikely]] {
+        if (!turnPages()) break;
+        offset = 0;
       }
-      __builtin_prefetch(next_, 0, 2);
+      UNROLLED_FOR (page, kPagesAbreast) __builtin_prefetch(pages_[page] + offset, 0, 2);
     }
+    owed_ = smaller(owed, 0);
+    offset_ = offset;
   }
 
  private:
   static constexpr int kLine = 64;
 
+  INLINE bool turnPages() {
+    if (nextPage_ >= endPage_) return false;
+    for (const std::byte*& page : pages_)
+      page = base_ + *(nextPage_ < endPage_ ? nextPage_++ : endPage_ - 1) * pageBytes_;
+    return true;
+  }
+
   const std::byte* base_;
   size_t pageBytes_;
-  const int32_t* page_;
+  const int32_t* nextPage_;
   const int32_t* endPage_;
-  int entryBytes_;
-  int linesPerTick_ = 0;
-  const std::byte* next_ = nullptr;
-  const std::byte* stop_ = nullptr;
+  size_t offset_;
+  int owed_ = 0;
+  const std::byte* pages_[kPagesAbreast] = {};
 };
 
 // The entries of a task, a tile at a time. Keys mostly lie in the same entries as the values.
@@ -154,19 +161,20 @@ class TileEntries {
     }
   }
 
-  // Prefetches one tile now, and from then on one more in every `ticks` calls of `tick`.
+  // Prefetches the first entries now, and from then on a tile in every `ticks` calls of `tick`.
   INLINE void startPrefetching(int tile, int ticks) {
-    const int keyEntries = withValues(lastKeys()) ? 0 : tile;
-    valueLookahead_.pace(tile, 1);
-    keyLookahead_.pace(keyEntries, 1);
-    tick();
-    valueLookahead_.pace(tile, ticks);
-    keyLookahead_.pace(keyEntries, ticks);
+    const int valueBytes = task_.values.pool.entryBytes();
+    const int keyBytes = withValues(lastKeys()) ? 0 : lastKeys().pool.entryBytes();
+    const int lead = larger(tile, smaller(Lookahead::kPagesAbreast * task_.values.pool.pageEntries, 256));
+    valueLookahead_.advance(lead * valueBytes);
+    keyLookahead_.advance(lead * keyBytes);
+    valueBytesPerTick_ = (tile * valueBytes + ticks - 1) / ticks;
+    keyBytesPerTick_ = (tile * keyBytes + ticks - 1) / ticks;
   }
 
   INLINE void tick() {
-    valueLookahead_.tick();
-    keyLookahead_.tick();
+    valueLookahead_.advance(valueBytesPerTick_);
+    if (keyBytesPerTick_) keyLookahead_.advance(keyBytesPerTick_);
   }
 
   const Element* values[kMaxTileEntries];
@@ -184,6 +192,8 @@ class TileEntries {
   const AttentionTask& task_;
   Lookahead valueLookahead_;
   Lookahead keyLookahead_;
+  int valueBytesPerTick_ = 0;
+  int keyBytesPerTick_ = 0;
   const Element* ownKeys_[kMaxKeyParts][kMaxTileEntries];
 };
 
