@@ -5,6 +5,7 @@ import { UserError } from "../common/errors.ts";
 import { packageRoot } from "../common/installation.ts";
 import { benchCommand } from "./bench.ts";
 import { chatCommand } from "./chat.ts";
+import { convertCommand } from "./convert.ts";
 import { addFlagSources } from "./flags/sources.ts";
 import { respell } from "./flags/spelling.ts";
 import { generateCommand } from "./generate.ts";
@@ -26,9 +27,13 @@ function createProgram(buildRanks: BuildRanks): Command {
     .enablePositionalOptions()
     .configureOutput({ outputError: (message) => printError(message.replace(/^error: /, "")) });
   const serve = serveCommand(buildRanks);
-  const add = (command: Command, hidden = false) =>
-    program.addCommand(addFlagSources(command, serve).copyInheritedSettings(program), { hidden });
+  const prepare = (command: Command): Command => {
+    command.commands.forEach(prepare);
+    return addFlagSources(command, serve).copyInheritedSettings(program);
+  };
+  const add = (command: Command, hidden = false) => program.addCommand(prepare(command), { hidden });
   for (const command of [serve, chatCommand(), generateCommand(), pullCommand(), planCommand()]) add(command);
+  add(convertCommand(buildRanks));
   add(benchCommand(buildRanks));
   add(quickstartCommand(buildRanks), true);
   return program;

@@ -22,7 +22,7 @@ function bundleTarget(name, folders) {
   };
 }
 
-export const cliTarget = bundleTarget("cli", ["coordinator"]);
+export const cliTarget = bundleTarget("cli", ["coordinator", "worker", "kernels"]);
 const workerTarget = bundleTarget("worker", ["kernels"]);
 
 /** @type {Target} */

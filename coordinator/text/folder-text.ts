@@ -10,7 +10,7 @@ import type { TextSource } from "./vocabulary.ts";
 
 const TOKEN_NAMES = ["bos_token", "eos_token", "unk_token", "pad_token"];
 
-const SAMPLING_KEYS = {
+export const SAMPLING_KEYS = {
   temperature: "temperature",
   topK: "top_k",
   topP: "top_p",

@@ -59,7 +59,11 @@ function readTokenTable(settings: Settings): TokenTable {
 }
 
 /** The tokenizer.json of a byte-level vocabulary. */
-function byteLevelDefinition({ pieces, added }: TokenTable, merges: string[], rules: PreTokenizer): string {
+export function byteLevelDefinition(
+  { pieces, added }: Pick<Vocabulary, "pieces" | "added">,
+  merges: string[],
+  rules: PreTokenizer,
+): string {
   const matchedAsWritten = { single_word: false, lstrip: false, rstrip: false, normalized: false, special: false };
   const splits = rules.patterns.map((Regex) => ({
     type: "Split",

@@ -1,0 +1,103 @@
+import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
+import { UserError } from "../../common/errors.ts";
+import type { Device } from "../../kernels/device.ts";
+import type { View } from "../../kernels/view.ts";
+import type { Sampling, SequenceToOpen, StepPlan } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import { loadOnDevice, openDevice } from "../load-rank.ts";
+import type { Rank } from "../rank.ts";
+import { Dense } from "./dense.ts";
+
+const CHUNK_TOKENS = 512;
+const BLOCK_SIZE = 16;
+
+/** Nothing is ever drawn with these. */
+const SAMPLING: Sampling = {
+  temperature: 0,
+  topK: 0,
+  topP: 1,
+  minP: 0,
+  repetitionPenalty: 1,
+  frequencyPenalty: 0,
+  presencePenalty: 0,
+  logitBias: [],
+  seed: "0",
+};
+const OPENING: SequenceToOpen = {
+  sequenceId: 0,
+  cachedBlocks: [{ ids: [] }],
+  cachedTokens: [],
+  promptLength: 0,
+  sampling: SAMPLING,
+};
+const NOTHING: StepPlan = {
+  cacheBlocks: [],
+  releaseBlocks: [],
+  closeSequences: [],
+  openSequences: [],
+  evictBlocks: [],
+  chunks: [],
+};
+
+export interface LocalOptions {
+  threads: number;
+  exact: boolean;
+  /** The longest sequence. */
+  length: number;
+  keepAttentionInputs?: boolean;
+}
+
+/** A whole model on one rank in this process, which takes one sequence at a time. */
+export class LocalModel {
+  private constructor(
+    private readonly device: Device,
+    private readonly rank: Rank,
+    private readonly attentionInputs: View[],
+  ) {}
+
+  /** The model's memory is freed when `work` ends. */
+  static async use<T>(
+    checkpoint: Checkpoint,
+    { threads, exact, length, keepAttentionInputs }: LocalOptions,
+    work: (model: LocalModel) => Promise<T>,
+  ): Promise<T> {
+    const { layers, hiddenSize } = checkpoint.config;
+    const poolBlocks = Math.ceil(length / BLOCK_SIZE);
+    const sizes = { rankCount: 1, tokenSplit: 1, blockSize: BLOCK_SIZE, poolBlocks, maxBatchedTokens: CHUNK_TOKENS };
+    const { device } = openDevice({ threads, exact });
+    try {
+      const attentionInputs = keepAttentionInputs ? layers.map(() => device.floats(CHUNK_TOKENS, hiddenSize)) : [];
+      const { rank } = await loadOnDevice(device, checkpoint, { ...sizes, exact }, 0, attentionInputs);
+      return await work(new LocalModel(device, rank, attentionInputs));
+    } finally {
+      device.close();
+    }
+  }
+
+  /** Yields each chunk's length and, if `scored`, the log-probabilities of the tokens that follow its own. */
+  async *run(sequence: readonly number[], scored: boolean): AsyncGenerator<{ rows: number; logprobs: number[] }> {
+    const inputs = scored ? sequence.slice(0, -1) : sequence;
+    await this.rank.step({ ...NOTHING, openSequences: [OPENING] });
+    for (let position = 0; position < inputs.length; position += CHUNK_TOKENS) {
+      const tokens = inputs.slice(position, position + CHUNK_TOKENS);
+      const scoreTargets = scored ? sequence.slice(position + 1, position + 1 + tokens.length) : [];
+      const chunk = { sequenceId: 0, tokens, position, scoreTargets, sample: false, draftCount: 0 };
+      const { chunks } = await this.rank.step({ ...NOTHING, chunks: [chunk] });
+      if (chunks[0].notFinite) throw new UserError("the model's logits are not finite on this text");
+      yield { rows: tokens.length, logprobs: chunks[0].tokens.map(({ logprob }) => logprob) };
+    }
+    await this.rank.step({ ...NOTHING, closeSequences: [0] });
+  }
+
+  /** Of the last chunk, each row with a 1 after it. Rows past the chunk's are zero, so the shape never changes. */
+  attentionInput(layer: number, rows: number): Dense {
+    const view = this.attentionInputs[layer];
+    const values = new Float32Array(rows * view.width);
+    this.device.read(view, values);
+    const padded = new Dense(CHUNK_TOKENS, view.width + 1);
+    for (let row = 0; row < rows; row++) {
+      padded.values.set(values.subarray(row * view.width, (row + 1) * view.width), row * padded.columns);
+      padded.values[row * padded.columns + view.width] = 1;
+    }
+    return padded;
+  }
+}
