@@ -7,7 +7,7 @@ namespace headshard::cpu::HEADSHARD_FORM {
 namespace {
 
 // Below these, converting the weights costs more than the vector kernels' whole product.
-constexpr int kFewestQuantizedRows = 14;
+constexpr int kFewestQuantizedRows = 24;
 constexpr int kFewestFloatRows = 9;
 
 template <WeightType Type>
