@@ -1,0 +1,1 @@
+"""Tiny twins that differ only in their attention, trained to recall the value of a key."""
