@@ -1,6 +1,8 @@
 import { availableParallelism } from "node:os";
 import { Command, InvalidArgumentError } from "commander";
+import { UserError } from "../common/errors.ts";
 import { ROW_NAMES, type RowName } from "./bench/rows.ts";
+import { variantsCommand } from "./bench/variants/command.ts";
 import { addModelFlags, fetchModel, type ModelFlags } from "./flags/model.ts";
 import { integer, notBlank } from "./flags/values.ts";
 import type { BuildRanks } from "./serve.ts";
@@ -31,6 +33,11 @@ export function benchCommand(buildRanks: BuildRanks): Command {
     .option("--output-tokens <count>", "tokens that each stream decodes", integer(8), 128)
     .option("--llama-server <path>", "llama.cpp's llama-server, to run on the same file", notBlank)
     .option("--json", "print the results as JSON")
+    .addCommand(variantsCommand(buildRanks))
+    .hook("preSubcommand", (bench, subcommand) => {
+      const early = bench.options.find((option) => bench.getOptionValueSource(option.attributeName()) === "cli");
+      if (early) throw new UserError(`flags such as ${early.long} go after "bench ${subcommand.name()}"`);
+    })
     .action(async (_model, flags: BenchFlags) => {
       const modelPath = await fetchModel(flags);
       const [{ runBenchmark }, { formatReport }] = await Promise.all([

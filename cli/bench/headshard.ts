@@ -4,12 +4,9 @@ import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { packageRoot } from "../../common/installation.ts";
 import { timeCompletion } from "./client.ts";
+import { readReplica } from "./cluster.ts";
 import type { Contestant, RankMemory, Server } from "./server.ts";
 import { startProcess } from "./server-process.ts";
-
-interface Cluster {
-  replicas: { ranks: { rank: number; pid: number; weight_bytes: number; pool_bytes: number }[] }[];
-}
 
 const SPECULATION = { method: "ngram", num_speculative_tokens: 4, prompt_lookup_max: 4, prompt_lookup_min: 2 };
 
@@ -20,9 +17,9 @@ async function peakResidentBytes(pid: number): Promise<number | null> {
 }
 
 async function memoryOf(address: string): Promise<RankMemory[]> {
-  const { replicas } = (await (await fetch(`${address}/v1/cluster`)).json()) as Cluster;
+  const { ranks } = await readReplica(address);
   return Promise.all(
-    replicas[0].ranks.map(async ({ rank, pid, weight_bytes, pool_bytes }) => ({
+    ranks.map(async ({ rank, pid, weight_bytes, pool_bytes }) => ({
       rank,
       peak_resident_bytes: await peakResidentBytes(pid),
       weight_bytes,
@@ -31,11 +28,16 @@ async function memoryOf(address: string): Promise<RankMemory[]> {
   );
 }
 
-export function headshard(modelPath: string, ranks: number, threads: number, speculates = false): Contestant {
+export function headshard(
+  modelPath: string,
+  ranks: number,
+  threads: number,
+  { speculates = false, flags = [] as string[] } = {},
+): Contestant {
   const command = [
     ...[process.execPath, join(packageRoot, "bin", "headshard.js"), "serve", modelPath, "--json", "--log-level=warn"],
     ...["--host=127.0.0.1", "--port=0", "--grpc-port=0", "--enable-prefix-caching"],
-    ...[`--tensor-parallel-size=${ranks}`, `--threads=${threads}`],
+    ...[`--tensor-parallel-size=${ranks}`, `--threads=${threads}`, ...flags],
     ...(speculates ? [`--speculative-config=${JSON.stringify(SPECULATION)}`] : []),
   ];
   // Other variables pass through, so that a setting can be tried without a flag for it.
@@ -47,6 +49,7 @@ export function headshard(modelPath: string, ranks: number, threads: number, spe
     });
     stderr.on("data", (bytes) => process.stderr.write(bytes));
     return {
+      address: ready.http,
       secondsUntilReady,
       complete: (completion) => timeCompletion(ready.http, completion, { model: ready.model }),
       memory: () => memoryOf(ready.http),

@@ -41,6 +41,7 @@ async function start(command: string[], { streams, tokensPerStream }: Load): Pro
     },
   );
   return {
+    address,
     secondsUntilReady,
     complete: (completion) =>
       timeCompletion(address, completion, { id_slot: completion.stream, cache_prompt: completion.reusePrompt }),

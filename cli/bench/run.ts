@@ -1,23 +1,15 @@
-import { constants, cpus } from "node:os";
+import { cpus } from "node:os";
 import { openCheckpoint } from "../../common/checkpoint/open.ts";
 import { UserError } from "../../common/errors.ts";
 import type { BenchFlags } from "../bench.ts";
 import { headshard } from "./headshard.ts";
+import { interleave } from "./interleave.ts";
 import { llamaCpp } from "./llama-cpp.ts";
 import { compare, type Entry, highestPeaks, type Report } from "./report.ts";
 import { ROW_NAMES, ROWS, type Row } from "./rows.ts";
 import type { Contestant, Server } from "./server.ts";
+import { exitOnSignals } from "./server-process.ts";
 import type { Workload } from "./workloads.ts";
-
-/** Takes turns, starting one place later in each round, so that a slow minute hits every contestant alike. */
-async function interleave(entries: Entry[], runs: number, measure: (index: number) => Promise<number>): Promise<void> {
-  for (let run = 0; run < runs; run++) {
-    for (let turn = 0; turn < entries.length; turn++) {
-      const index = (run + turn) % entries.length;
-      entries[index].runs.push(await measure(index));
-    }
-  }
-}
 
 const emptyEntry = ({ program, settings }: Contestant): Entry => ({ program, settings, runs: [] });
 
@@ -53,17 +45,14 @@ export async function runBenchmark(modelPath: string, flags: BenchFlags): Promis
   const { config, format, path } = await openCheckpoint(modelPath);
   const { threads, runs, outputTokens, llamaServer } = flags;
   if (llamaServer && format !== "gguf") throw new UserError("--llama-server needs a GGUF file, which both can read");
-  // Exiting, unlike dying of the signal, stops the servers.
-  for (const signal of ["SIGINT", "SIGTERM"] as const) {
-    process.on(signal, () => process.exit(128 + constants.signals[signal]));
-  }
+  exitOnSignals();
 
   const threadsEach = Math.max(Math.floor(threads / 2), 1);
   // The first of each list is the one that the others are compared with.
   const contests = {
     peers: [headshard(path, 1, threads), ...(llamaServer ? llamaCpp(llamaServer, path, threads) : [])],
     ranks: [headshard(path, 2, threadsEach), headshard(path, 1, 2 * threadsEach)],
-    speculation: [headshard(path, 1, threads, true), headshard(path, 1, threads)],
+    speculation: [headshard(path, 1, threads, { speculates: true }), headshard(path, 1, threads)],
   };
   const report: Report = { model: flags.model, cpu: cpus()[0]?.model, threads, rows: [], skipped: [], memory: [] };
   for (const name of flags.rows ?? ROW_NAMES) {

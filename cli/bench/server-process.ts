@@ -1,4 +1,5 @@
 import { spawn } from "node:child_process";
+import { constants } from "node:os";
 import type { Readable } from "node:stream";
 import { UserError } from "../../common/errors.ts";
 
@@ -11,6 +12,13 @@ export interface Started<T> {
   secondsUntilReady: number;
   stderr: Readable;
   stop(): Promise<void>;
+}
+
+/** Exiting, unlike dying of the signal, stops the servers. */
+export function exitOnSignals(): void {
+  for (const signal of ["SIGINT", "SIGTERM"] as const) {
+    process.on(signal, () => process.exit(128 + constants.signals[signal]));
+  }
 }
 
 /** Starts a server that ends with this process. `whenReady` is told through its signal if the server exits. */

@@ -27,6 +27,7 @@ export interface RankMemory {
 }
 
 export interface Server {
+  address: string;
   secondsUntilReady: number;
   complete(completion: Completion): Promise<Timing>;
   memory?(): Promise<RankMemory[]>;

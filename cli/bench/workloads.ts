@@ -17,7 +17,7 @@ export interface Workload extends Load {
 const WARM_UP_TOKENS = 16;
 
 /** Most vocabularies begin with special tokens and single bytes, and end with reserved ones. */
-function randomPrompt(length: number, vocabularySize: number): number[] {
+export function randomPrompt(length: number, vocabularySize: number): number[] {
   return Array.from({ length }, () => randomInt(Math.floor(vocabularySize / 50), Math.ceil(vocabularySize / 4)));
 }
 

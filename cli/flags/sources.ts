@@ -73,7 +73,9 @@ async function applyConfig(command: Command, serve: Command, path: string): Prom
  * Other commands skip the keys that only `serve` has, so that one file serves them all.
  */
 export function addFlagSources(command: Command, serve: Command): Command {
-  return command.option("--config <file>", "YAML file of flags").hook("preAction", async () => {
+  return command.option("--config <file>", "YAML file of flags").hook("preAction", async (_, running) => {
+    // A subcommand has flags, and this hook, of its own.
+    if (running !== command) return;
     applyVariables(command);
     const path = command.getOptionValue("config");
     if (path !== undefined) await applyConfig(command, serve, path);

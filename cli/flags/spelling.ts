@@ -8,9 +8,11 @@ const SHORT_FLAGS = new Map([
 
 /** Rewrites `-tp` and `--flag_name` as the declared flags, and leaves values and unknown flags as they were typed. */
 export function respell(program: Command, args: string[]): string[] {
-  const options = program.commands.find((command) => command.name() === args[0])?.options ?? [];
+  const subcommand = program.commands.find((command) => command.name() === args[0]);
+  if (subcommand) return [args[0], ...respell(subcommand, args.slice(1))];
+  const { options } = program;
   const result = [...args];
-  for (let index = 1; index < args.length && args[index] !== "--"; index++) {
+  for (let index = 0; index < args.length && args[index] !== "--"; index++) {
     const [typed, ...value] = args[index].split("=");
     const flag = SHORT_FLAGS.get(typed) ?? typed.replaceAll("_", "-");
     const option = options.find(({ long, short }) => flag === long || flag === short);

@@ -2,6 +2,7 @@ import { expect, test } from "vitest";
 import { timeCompletion } from "../../cli/bench/client.ts";
 import { decodeRate, median, prefillRate } from "../../cli/bench/rates.ts";
 import { compare } from "../../cli/bench/report.ts";
+import { speedOf } from "../../cli/bench/variants/load.ts";
 import { mockHttp } from "../support/mock-http.ts";
 
 const steady = (first: number, gap: number, tokens: number) => ({
@@ -13,6 +14,16 @@ const steady = (first: number, gap: number, tokens: number) => ({
 
 test("decoding is timed from the first token", () => {
   expect(decodeRate([steady(5000, 10, 11)])).toBeCloseTo(100);
+});
+
+test("a load's throughput spans all its requests, and its latencies are medians", () => {
+  const timings = [steady(100, 10, 5), { ...steady(400, 20, 6), sentAt: 100 }, steady(50, 30, 4)];
+  expect(speedOf(timings)).toEqual({
+    output_tokens_per_second: 30,
+    first_token_ms: 100,
+    inter_token_ms: 20,
+    end_to_end_ms: 140,
+  });
 });
 
 test("streams count only while all of them decode", () => {
