@@ -37,7 +37,7 @@ export class SequenceSampler {
   /** Forgets the output from `position` on. */
   rewind(position: number): void {
     if (position === this.position) return;
-    for (const token of this.output.splice(position - this.promptLength)) this.count(token, -1);
+    for (const token of this.output.splice(Math.max(position - this.promptLength, 0))) this.count(token, -1);
     this.position = position;
   }
 
