@@ -1,108 +1,181 @@
-import type { Device } from "../../../kernels/device.ts";
-import type { ColumnRange, PageDirectory } from "../../../kernels/program.ts";
+import type { Device, PagePool } from "../../../kernels/device.ts";
+import type { ColumnRange } from "../../../kernels/program.ts";
+import { expectClose } from "../closeness.ts";
 import { Random, times } from "../random.ts";
-import { Fenced, intsOf } from "./fenced.ts";
-import { attend, toBfloat } from "./formulas.ts";
+import { directoryOf, type PageList, type SequenceRows, storedFrom } from "./directory.ts";
+import { Fenced } from "./fenced.ts";
+import { type Attended, attend, sum, toBfloat } from "./formulas.ts";
 
-export const ALL_ENTRIES = 0x7fffffff;
+export type PoolType = "float32" | "bfloat16";
 
-export interface AttentionSequence {
-  /** By cache head, then entry. The last entries belong to the rows of `queries`. */
-  entries: number[][][];
-  /** By row, then query head. */
+export interface AttentionSequence extends SequenceRows {
+  /** By pool, list and entry. The last entries belong to the stored rows of `queries`. */
+  entries: number[][][][];
+  /** By row, then query head. Each has the columns of all the key parts in turn. */
   queries: number[][][];
-  /** The most entries that each row sees. */
-  windows: number[];
 }
 
 export interface AttentionCase {
-  poolType: "float32" | "bfloat16";
-  pageEntries: number;
-  key: ColumnRange;
+  poolType: PoolType;
+  /** By pool. */
+  pageEntries: number[];
+  keys: (ColumnRange & { pool: number })[];
+  /** In the first pool. */
   value: ColumnRange;
   scale: number;
   sequences: AttentionSequence[];
 }
 
-interface DirectorySequence {
-  lists: { pages: number[]; length: number }[];
-  windows: number[];
+/** One row for each row of the batch, with its heads in turn. */
+export interface AttentionRows {
+  output: number[][];
+  logSumExp: number[][];
 }
 
-/** Lays out the records of kernels/core/operations.h, independently of the worker's writer. */
-export function directoryOf(device: Device, sequences: DirectorySequence[]): PageDirectory {
-  const words = times(3 * sequences.length, () => 0);
-  let firstRow = 0;
-  for (const [index, { lists, windows }] of sequences.entries()) {
-    const listRecords = lists.flatMap(({ pages, length }) => [words.push(...pages) - pages.length, length]);
-    words.splice(3 * index, 3, firstRow, windows.length, words.length);
-    words.push(...listRecords);
-    firstRow += windows.length;
-  }
-  const rowsOffset = words.length;
-  for (const { windows } of sequences) words.push(...windows.flatMap((seen, row) => [windows.length - 1 - row, seen]));
-  return { words: intsOf(device, words), sequenceCount: sequences.length, rowsOffset };
-}
+/** What the results hold beforehand in the rows that the directory leaves out. */
+const UNTOUCHED = 7;
 
-/** One row for each query row of each sequence, with its heads in turn. */
-export function expectedAttention({ poolType, key, value, scale, sequences }: AttentionCase): number[][] {
+const filled = (width: number, value: number) => times(width, () => value);
+
+export const rowsOf = (attended: Attended[][]): AttentionRows => ({
+  output: attended.map((heads) => heads.flatMap(({ output }) => output)),
+  logSumExp: attended.map((heads) => heads.map(({ logSumExp }) => logSumExp)),
+});
+
+export function expectedAttention({ poolType, keys, value, scale, sequences }: AttentionCase): AttentionRows {
   const stored = poolType === "bfloat16" ? toBfloat : Math.fround;
-  return sequences.flatMap(({ entries, queries, windows }) => {
-    const columnsOf = ({ start, count }: ColumnRange) =>
-      entries.map((list) => list.map((entry) => entry.slice(start, start + count).map(stored)));
-    const [keys, values] = [columnsOf(key), columnsOf(value)];
-    return queries.map((heads, row) =>
-      heads.flatMap((query, head) => {
-        const list = Math.floor((head * entries.length) / heads.length);
-        const end = entries[list].length - (queries.length - 1 - row);
+  const columnsOf = (entry: number[], { start, count }: ColumnRange) => entry.slice(start, start + count).map(stored);
+  const attended = sequences.flatMap((sequence) => {
+    const { entries, queries, windows, gap = 0 } = sequence;
+    const cacheHeads = entries[0].map((list, head) => {
+      const listIn = (pool: number) => entries[pool][Math.floor((head * entries[pool].length) / entries[0].length)];
+      return {
+        keys: list.map((_, entry) => keys.flatMap((part) => columnsOf(listIn(part.pool)[entry], part))),
+        values: list.map((entry) => columnsOf(entry, value)),
+      };
+    });
+    const leftOut = queries[0].map(() => ({ output: filled(value.count, UNTOUCHED), logSumExp: UNTOUCHED }));
+    const own = queries.map((heads, row) =>
+      heads.map((query, head) => {
+        const { keys, values } = cacheHeads[Math.floor((head * cacheHeads.length) / heads.length)];
+        const end = keys.length - storedFrom(sequence, row + 1);
         const begin = Math.max(0, end - windows[row]);
-        return attend(query, keys[list].slice(begin, end), values[list].slice(begin, end), scale, value.count);
+        return attend(query, keys.slice(begin, end), values.slice(begin, end), scale, value.count);
       }),
     );
+    return [...times(gap, () => leftOut), ...own];
   });
+  return rowsOf(attended);
 }
 
-/** Appends to shuffled pages of a pool full of NaN, the history first and then the step's rows, and attends. */
-export async function runAttention(device: Device, attentionCase: AttentionCase): Promise<number[][]> {
-  const { poolType, pageEntries, key, value, scale, sequences } = attentionCase;
-  const width = sequences[0].entries[0][0].length;
-  const cacheHeads = sequences[0].entries.length;
-  const pagesFor = (list: unknown[]) => Math.ceil(list.length / pageEntries);
-  const pageCount = sequences.flatMap(({ entries }) => entries).reduce((count, list) => count + pagesFor(list), 2);
-  const pool = device.pagePool(poolType, pageCount, pageEntries, width);
-  const allPages = times(pageCount, (page) => page);
+/** A log-sum-exp of minus infinity, for no entries, must be just that. */
+export function expectAttention(actual: AttentionRows, expected: AttentionRows, tolerance: number, label = ""): void {
+  const finite = ({ logSumExp }: AttentionRows) =>
+    logSumExp.flat().map((value) => (value === -Infinity ? -1e9 : value));
+  expectClose(actual.output.flat(), expected.output.flat(), tolerance, `${label} output`);
+  expectClose(finite(actual), finite(expected), tolerance, `${label} log-sum-exp`);
+}
 
-  const appendToList = (pages: number[], entries: number[][]) => {
-    const list = { pages, length: entries.length };
-    const directory = directoryOf(device, [{ lists: [list], windows: entries.map(() => 1) }]);
+/** A pool full of NaN, whose pages go out in a shuffled order. */
+export class StalePool {
+  readonly pool: PagePool;
+  private readonly unused: number[];
+
+  /** It has room for `lists`. */
+  constructor(
+    private readonly device: Device,
+    type: PoolType,
+    pageEntries: number,
+    lists: number[][][],
+    width: number,
+  ) {
+    const pages = times(2 + sum(lists.map(({ length }) => Math.ceil(length / pageEntries))), (page) => page);
+    this.pool = device.pagePool(type, pages.length, pageEntries, width);
+    this.unused = new Random(pages.length).shuffled(pages);
+    this.append(pages, new Array(pages.length * pageEntries).fill(filled(width, Number.NaN)));
+  }
+
+  /** Takes pages for the entries, and stores all but the `newest`. */
+  place(entries: number[][], newest = 0): PageList {
+    const pages = this.unused.splice(0, Math.ceil(entries.length / this.pool.pageEntries));
+    if (entries.length > newest) this.append(pages, entries.slice(0, entries.length - newest));
+    return { pages, length: entries.length };
+  }
+
+  private append(pages: number[], entries: number[][]): void {
+    const { device, pool } = this;
+    const directory = directoryOf(device, [
+      { lists: [{ pages, length: entries.length }], windows: entries.map(() => 1) },
+    ]);
     device.program.append(entries.length, Fenced.of(device, entries).view, directory, { pool, first: 0, count: 1 });
-  };
-  const stale = times(width, () => Number.NaN);
-  appendToList(allPages, new Array(pageCount * pageEntries).fill(stale));
+  }
+}
 
-  const unused = new Random(pageCount).shuffled(allPages);
+/** Appends the history and then the step's rows, and attends with and without a log-sum-exp. */
+export async function runAttention(device: Device, attentionCase: AttentionCase): Promise<AttentionRows> {
+  const { poolType, pageEntries, keys, value, scale, sequences } = attentionCase;
+  /** Rows that `rowOf` has nothing for are NaN. */
+  const batchOf = (
+    heads: number,
+    width: number,
+    rowOf: (of: AttentionSequence, row: number) => number[] | undefined,
+  ) => {
+    const rows = sequences.flatMap((sequence) => [
+      ...times(sequence.gap ?? 0, () => filled(heads * width, UNTOUCHED)),
+      ...sequence.windows.map((_, row) => rowOf(sequence, row) ?? filled(heads * width, Number.NaN)),
+    ]);
+    return Fenced.of(device, rows, heads);
+  };
+  const rows = sum(sequences.map(({ windows, gap = 0 }) => gap + windows.length));
+
+  const pools = pageEntries.map((size, pool) => {
+    const lists = sequences.flatMap(({ entries }) => entries[pool]);
+    return new StalePool(device, poolType, size, lists, lists.flat()[0].length);
+  });
   // Another layer's list comes first, and must not be touched.
   const otherLayer = { pages: [-1], length: 1 };
-  const placed = sequences.map(({ entries, windows }) => {
-    const lists = entries.map((list) => {
-      const pages = unused.splice(0, pagesFor(list));
-      if (list.length > windows.length) appendToList(pages, list.slice(0, -windows.length));
-      return { pages, length: list.length };
-    });
-    return { lists: [otherLayer, ...lists], windows };
+  const placed = sequences.map((sequence) => {
+    const lists = pools.flatMap((pool, at) =>
+      sequence.entries[at].map((list) => pool.place(list, storedFrom(sequence, 0))),
+    );
+    return { ...sequence, lists: [otherLayer, ...lists] };
   });
-
-  const newEntries = sequences.flatMap(({ entries, windows }) =>
-    windows.map((_, row) => entries.flatMap((list) => list[list.length - windows.length + row])),
-  );
-  const queryRows = sequences.flatMap(({ queries }) => queries.map((heads) => heads.flat()));
-  const queryHeads = sequences[0].queries[0].length;
   const directory = directoryOf(device, placed);
-  const cache = { pool, first: 1, count: cacheHeads };
-  const queries = Fenced.of(device, queryRows, queryHeads).view;
-  const output = new Fenced(device, queryRows.length, value.count, queryHeads);
-  device.program.append(queryRows.length, Fenced.of(device, newEntries, cacheHeads).view, directory, cache);
-  device.program.attend(queryRows.length, directory, { queries, output: output.view, cache, key, value, scale });
+  const counts = sequences[0].entries.map(({ length }) => length);
+  const caches = pools.map(({ pool }, at) => ({ pool, first: 1 + sum(counts.slice(0, at)), count: counts[at] }));
+  for (const [at, cache] of caches.entries()) {
+    const entries = batchOf(cache.count, cache.pool.width, (sequence, row) =>
+      sequence.unstored?.includes(row)
+        ? undefined
+        : sequence.entries[at].flatMap((list) => list[list.length - storedFrom(sequence, row)]),
+    );
+    device.program.append(rows, entries.view, directory, cache);
+  }
+
+  const heads = sequences[0].queries[0].length;
+  const parts = keys.map((columns, part) => {
+    const start = sum(keys.slice(0, part).map(({ count }) => count));
+    const queries = batchOf(heads, columns.count, ({ queries }, row) =>
+      queries[row].flatMap((query) => query.slice(start, start + columns.count)),
+    );
+    return { cache: caches[columns.pool], columns, queries: queries.view };
+  });
+  const [output, plain, logSumExp] = [value.count, value.count, 1].map((width) =>
+    batchOf(heads, width, () => undefined),
+  );
+  const attention = { keys: parts, values: { cache: caches[0], columns: value }, scale };
+  device.program.attend(rows, directory, { ...attention, output: output.view, logSumExp: logSumExp.view });
+  device.program.attend(rows, directory, { ...attention, output: plain.view });
   await device.run();
-  return output.read();
+  const result = { output: output.read(), logSumExp: logSumExp.read() };
+  const withLogSumExp = result.output.flat();
+  if (
+    !plain
+      .read()
+      .flat()
+      .every((value, at) => Object.is(value, withLogSumExp[at]))
+  ) {
+    throw new Error("asking for the log-sum-exp changes the output");
+  }
+  return result;
 }

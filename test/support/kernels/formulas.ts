@@ -16,6 +16,12 @@ export function rmsNorm(values: number[], gain: number[], epsilon: number): numb
 
 export const silu = (value: number) => value / (1 + Math.exp(-value));
 
+export const sigmoid = (value: number) => 1 / (1 + Math.exp(-value));
+
+/** The tanh form, which Gemma uses. */
+export const gelu = (value: number) =>
+  0.5 * value * (1 + Math.tanh(Math.sqrt(2 / Math.PI) * (value + 0.044715 * value ** 3)));
+
 export function rotate(values: number[], angles: number[], interleaved: boolean): number[] {
   const turned = [...values];
   for (const [pair, angle] of angles.entries()) {
@@ -26,21 +32,32 @@ export function rotate(values: number[], angles: number[], interleaved: boolean)
   return turned;
 }
 
+export function logSumExp(logits: readonly number[]): number {
+  const shift = largest(logits);
+  return shift + Math.log(sum(logits.map((logit) => Math.exp(logit - shift))));
+}
+
 export function logSoftmax(logits: readonly number[]): number[] {
   const shift = largest(logits);
-  const logSum = Math.log(sum(logits.map((logit) => Math.exp(logit - shift))));
+  const logSum = logSumExp(logits.map((logit) => logit - shift));
   return logits.map((logit) => logit - shift - logSum);
 }
 
 export const softmax = (logits: readonly number[]) => logSoftmax(logits).map(Math.exp);
 
-/** Zeros if there are no entries. */
-export function attend(query: number[], keys: number[][], values: number[][], scale: number, width: number): number[] {
+export interface Attended {
+  output: number[];
+  logSumExp: number;
+}
+
+/** Zeros and minus infinity if there are no entries. */
+export function attend(query: number[], keys: number[][], values: number[][], scale: number, width: number): Attended {
+  const logits = keys.map((key) => scale * dot(query, key));
   const output = new Array<number>(width).fill(0);
-  for (const [entry, weight] of softmax(keys.map((key) => scale * dot(query, key))).entries()) {
+  for (const [entry, weight] of softmax(logits).entries()) {
     for (let column = 0; column < width; column++) output[column] += weight * values[entry][column];
   }
-  return output;
+  return { output, logSumExp: logSumExp(logits) };
 }
 
 /** The nearest number with 8 significant bits; the even one of two that are as near. */

@@ -2,6 +2,7 @@
 import { readFileSync } from "node:fs";
 import type { Device, Matrix } from "../../../kernels/device.ts";
 import { type Random, times } from "../random.ts";
+import { dot, largest, sum, toBfloat } from "./formulas.ts";
 
 type Kind = "random" | "extreme";
 
@@ -46,6 +47,31 @@ export class StoredMatrix {
     const skipped = start % blockValues;
     const blockRows = times(rows, () => times(Math.ceil((skipped + columns) / blockValues), () => random.pick(blocks)));
     return new StoredMatrix(type, blockRows, columns, skipped);
+  }
+
+  /** Inputs that survive rounding to bfloat16, or to bytes with a scale for each 32 stored columns. */
+  losslessInputs(random: Random, tokens: number): number[][] {
+    return times(tokens, () => {
+      let unit = 1;
+      return times(this.columns, (column) => {
+        if (column > 0 && (this.skipped + column) % 32 > 0) return unit * random.integer(-127, 127);
+        unit = 2 ** random.integer(-8, -5);
+        return unit * random.pick([-127, 127]);
+      });
+    });
+  }
+
+  /** For each output of each input: what float32 sums may lose and, unless exact, weights rounded to bfloat16. */
+  tolerances(inputs: number[][], exact: boolean): number[] {
+    const largestWeight = largest(this.values.map((weights) => largest(weights.map(Math.abs))));
+    const roundings = this.values.map((weights) =>
+      weights.map((weight) => (exact || toBfloat(weight) === weight ? 0 : 2 ** -8 * Math.abs(weight))),
+    );
+    return inputs.flatMap((input) => {
+      const sizes = input.map(Math.abs);
+      const summing = 5e-6 * largestWeight * sum(sizes);
+      return roundings.map((rounding) => summing + dot(sizes, rounding));
+    });
   }
 
   /** Fills the later rows first, so that the two fills meet inside a tile. */

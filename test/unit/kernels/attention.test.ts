@@ -1,50 +1,26 @@
 import { describe, expect, test } from "vitest";
 import { expectClose } from "../../support/closeness.ts";
 import {
-  ALL_ENTRIES,
   type AttentionCase,
-  directoryOf,
+  expectAttention,
   expectedAttention,
   runAttention,
 } from "../../support/kernels/attention-case.ts";
+import { caseOf, MODES, PLAIN, randomShape, type Shape, toleranceOf } from "../../support/kernels/attention-shapes.ts";
 import { targets } from "../../support/kernels/devices.ts";
+import { ALL_ENTRIES, directoryOf } from "../../support/kernels/directory.ts";
 import { Fenced } from "../../support/kernels/fenced.ts";
-import { dot, rotate, toBfloat } from "../../support/kernels/formulas.ts";
+import { dot, rotate } from "../../support/kernels/formulas.ts";
 import { Random, times } from "../../support/random.ts";
 
-const POOL_TYPES = ["float32", "bfloat16"] as const;
 const RANDOM_CASES = 24;
 
-interface Shape {
-  pageEntries: number;
-  cacheHeads: number;
-  group: number;
-  key: [start: number, count: number];
-  value: [start: number, count: number];
-  /** For each sequence, its new rows and the most earlier entries in any of its heads. */
-  sequences: [rows: number, history: number][];
-  window: (random: Random) => number;
-  logitSize: number;
-}
-
-const PLAIN: Shape = {
-  pageEntries: 16,
-  cacheHeads: 2,
-  group: 3,
-  key: [0, 64],
-  value: [64, 64],
-  sequences: [
-    [1, 70],
-    [21, 50],
-  ],
-  window: () => ALL_ENTRIES,
-  logitSize: 2,
-};
-const NARROW: Partial<Shape> = { key: [0, 10], value: [10, 6] };
+const NARROW: Partial<Shape> = { keys: [[0, 10]], value: [10, 6] };
 const DEEP: Shape["sequences"] = [
   [1, 700],
   [7, 2200],
 ];
+const SHARED_KEY: Partial<Shape> = { value: [0, 64], sharedKey: { lists: 1, pageEntries: 16, columns: [0, 32] } };
 
 const NAMED_SHAPES: Record<string, Partial<Shape>> = {
   "grouped heads": {},
@@ -58,88 +34,138 @@ const NAMED_SHAPES: Record<string, Partial<Shape>> = {
   "a sliding window": { window: () => 17 },
   "large logits": { logitSize: 100 },
   "a group larger than a block of rows": { ...NARROW, cacheHeads: 1, group: 64 },
-  "values that are the start of the keys": { cacheHeads: 1, key: [0, 160], value: [0, 128] },
-  "keys that overlap the values": { key: [16, 48], value: [0, 48] },
-  "wide heads": { cacheHeads: 1, key: [0, 256], value: [256, 256] },
+  "values that are the start of the keys": { cacheHeads: 1, keys: [[0, 160]], value: [0, 128] },
+  "keys that overlap the values": { keys: [[16, 48]], value: [0, 48] },
+  "wide heads": { cacheHeads: 1, keys: [[0, 256]], value: [256, 256] },
+  "two key parts side by side": {
+    cacheHeads: 1,
+    keys: [
+      [0, 128],
+      [128, 32],
+    ],
+    value: [0, 128],
+  },
+  "two key parts apart": {
+    keys: [
+      [0, 32],
+      [64, 32],
+    ],
+    value: [0, 64],
+  },
+  "two key parts of odd widths": {
+    keys: [
+      [20, 7],
+      [1, 13],
+    ],
+    value: [0, 19],
+  },
+  "a key part that all heads share": SHARED_KEY,
+  "keys that are all in another pool": { ...SHARED_KEY, keys: [] },
+  "a key part that pairs of heads share, in pages of another size": {
+    ...NARROW,
+    cacheHeads: 4,
+    sharedKey: { lists: 2, pageEntries: 5, columns: [1, 6] },
+  },
+  "a shared key part and split entries": { ...SHARED_KEY, ...NARROW, sequences: DEEP },
+  "a directory that leaves rows out": {
+    sequences: [
+      [1, 300, 2],
+      [21, 50, 1],
+      [2, 9, 17],
+    ],
+  },
+  "rows that are not stored": { ...SHARED_KEY, isStored: (row) => row % 3 === 1 },
+  "unstored rows in a window": { isStored: (row) => row % 2 === 0, window: () => 5 },
+  "unstored rows before the first entry": {
+    sequences: [
+      [1, 0],
+      [3, 0],
+      [21, 0],
+    ],
+    isStored: (row) => row % 4 === 3,
+  },
 };
-
-function randomShape(random: Random): Shape {
-  const key: Shape["key"] = [random.pick([0, 0, 1, 7]), random.integer(1, 70)];
-  const longest = random.pick([1, 40, ALL_ENTRIES, ALL_ENTRIES]);
-  return {
-    pageEntries: random.pick([1, 2, 3, 7, 16, 33, 64]),
-    cacheHeads: random.integer(1, 3),
-    group: random.integer(1, 5),
-    key,
-    value: [random.pick([key[0], key[0] + key[1], random.integer(0, 20)]), random.integer(1, 70)],
-    sequences: times(random.integer(1, 3), () => [random.pick([1, 1, 2, 5, 19]), random.pick([0, 20, 130, 400])]),
-    window: () => random.integer(1, longest),
-    logitSize: random.pick([1, 4, 30]),
-  };
-}
-
-/** Queries and the scale lose nothing in bfloat16, in base e or 2, so that the tolerance can be tight. */
-function caseOf(random: Random, poolType: AttentionCase["poolType"], shape: Shape): AttentionCase {
-  const [key, value] = [shape.key, shape.value].map(([start, count]) => ({ start, count }));
-  const width = Math.max(key.start + key.count, value.start + value.count) + random.integer(0, 1);
-  const scale = Math.fround(Math.LN2 * 2 ** Math.round(Math.log2((4 * shape.logitSize) / Math.sqrt(key.count))));
-  const sequences = shape.sequences.map(([rows, history]) => ({
-    entries: times(shape.cacheHeads, (head) =>
-      random.rows(rows + (head ? random.integer(0, history) : history), width),
-    ),
-    queries: times(rows, () => times(shape.cacheHeads * shape.group, () => random.vector(key.count).map(toBfloat))),
-    windows: times(rows, () => shape.window(random)),
-  }));
-  return { poolType, pageEntries: shape.pageEntries, key, value, scale, sequences };
-}
 
 const shapes = [
   ...Object.entries(NAMED_SHAPES).map(([name, shape]) => ({ name, shape: { ...PLAIN, ...shape } })),
   ...times(RANDOM_CASES, (seed) => ({ name: `random shape ${seed}`, shape: randomShape(new Random(seed)) })),
 ];
 
-describe.each(POOL_TYPES)("a %s pool", (poolType) => {
-  test.each(shapes)("$name", async ({ shape }) => {
-    const attention = caseOf(new Random(1), poolType, shape);
-    const expected = expectedAttention(attention).flat();
-    // Values are at most 1. Over a bfloat16 pool the softmax weights may be rounded too.
-    const tolerance = 2e-6 * (1 + shape.logitSize) + (poolType === "bfloat16" ? 2 ** -8 : 0);
+describe.each(MODES)("a $poolType pool (exact: $exact)", (mode) => {
+  const { exact, poolType } = mode;
+
+  async function expectOnAllTargets(attention: AttentionCase, tolerance: number): Promise<void> {
+    const expected = expectedAttention(attention);
     for (const { name, open } of targets) {
-      expectClose((await runAttention(open(), attention)).flat(), expected, tolerance, name);
+      expectAttention(await runAttention(open({ exact }), attention), expected, tolerance, name);
+    }
+  }
+
+  test.each(shapes)("$name", ({ shape }) =>
+    expectOnAllTargets(caseOf(new Random(1), mode, shape), toleranceOf(exact, shape.logitSize)),
+  );
+
+  // Equal weights need no rounding, so one entry too many or too few shows in any mode.
+  test("a zero query averages just the entries that it sees", () => {
+    const window = (random: Random) => random.pick([300, 1500, ALL_ENTRIES]);
+    const attention = caseOf(new Random(4), mode, { ...PLAIN, ...NARROW, sequences: [[40, 600], ...DEEP], window });
+    for (const query of attention.sequences.flatMap(({ queries }) => queries.flat())) query.fill(0);
+    return expectOnAllTargets(attention, toleranceOf(true, 0));
+  });
+
+  // What lets a verified draft give the very tokens that decoding would. It does not hold yet: the count of rows
+  // chooses between two kernels, and two ways of splitting the entries, that sum in different orders.
+  test.fails("a token has the same bits alone and in a query of up to 8 tokens", async () => {
+    for (const [group, history] of [
+      [1, 20],
+      [4, 20],
+      [1, 1100],
+      [16, 1100],
+    ]) {
+      const shape: Shape = { ...PLAIN, ...NARROW, cacheHeads: 1, group, sequences: [[8, history]] };
+      const attention = caseOf(new Random(5), mode, shape);
+      const [{ entries, queries, windows }] = attention.sequences;
+      const tokens = (first: number, end: number) => ({
+        entries: [[entries[0][0].slice(0, history + end)]],
+        queries: queries.slice(first, end),
+        windows: windows.slice(first, end),
+      });
+      for (const { name, open } of targets) {
+        const device = open({ exact });
+        const run = async (first: number, end: number) =>
+          (await runAttention(device, { ...attention, sequences: [tokens(first, end)] })).output.flat();
+        const alone: number[] = [];
+        for (let count = 1; count <= 8; count++) {
+          alone.push(...(await run(count - 1, count)));
+          expectClose(await run(0, count), alone, 0, `${name}, ${count} tokens of ${group} heads after ${history}`);
+        }
+      }
     }
   });
 
   describe.each(targets)("$name", ({ open }) => {
     test("a sequence's bits depend on neither the batch, the page size nor the threads", async () => {
-      const attention = caseOf(new Random(2), poolType, { ...PLAIN, ...NARROW, sequences: [[30, 9], ...DEEP] });
+      const sequences: Shape["sequences"] = exact ? [[30, 9], ...DEEP] : DEEP;
+      const attention = caseOf(new Random(2), mode, { ...PLAIN, ...NARROW, sequences });
       const alone: number[][] = [];
       for (const sequence of attention.sequences) {
-        alone.push(
-          ...(await runAttention(open({ threads: 1 }), { ...attention, pageEntries: 5, sequences: [sequence] })),
-        );
+        const own = { ...attention, pageEntries: [5], sequences: [sequence] };
+        alone.push(...(await runAttention(open({ exact, threads: 1 }), own)).output);
       }
-      expectClose((await runAttention(open(), attention)).flat(), alone.flat(), 0);
+      expectClose((await runAttention(open({ exact }), attention)).output.flat(), alone.flat(), 0);
     });
 
-    test("entries are stored as the nearest value, ties to even", async () => {
-      const entry = [1 + 2 ** -8, 1 + 3 * 2 ** -8, -1 - 2 ** -8 - 2 ** -20, 2 - 2 ** -10, 1e30, 0].map(Math.fround);
-      const sequences = [{ entries: [[entry]], queries: [[[0]]], windows: [1] }];
-      const columns = { key: { start: 0, count: 1 }, value: { start: 0, count: entry.length } };
-      const [stored] = await runAttention(open(), { poolType, pageEntries: 4, scale: 1, sequences, ...columns });
-      expect(stored).toEqual(poolType === "bfloat16" ? entry.map(toBfloat) : entry);
-    });
-
-    test("a NaN is stored as a NaN, whatever its bits", async () => {
-      const device = open();
+    test("a NaN value gives a NaN, whatever its bits", async () => {
+      const device = open({ exact });
       const bits = Uint32Array.of(0, 0x7fc00000, 0xffc00000, 0x7fffffff, 0xffffffff, 0x7f800001);
       const entry = device.constant(new Float32Array(bits.buffer));
       const cache = { pool: device.pagePool(poolType, 1, 1, 6), first: 0, count: 1 };
       const directory = directoryOf(device, [{ lists: [{ pages: [0], length: 1 }], windows: [1] }]);
       const output = new Fenced(device, 1, 5);
-      const columns = { key: { start: 0, count: 1 }, value: { start: 1, count: 5 } };
-      const queries = entry.columns(0, 1);
+      const keys = [{ cache, columns: { start: 0, count: 1 }, queries: entry.columns(0, 1) }];
+      const values = { cache, columns: { start: 1, count: 5 } };
       device.program.append(1, entry, directory, cache);
-      device.program.attend(1, directory, { queries, output: output.view, cache, scale: 1, ...columns });
+      device.program.attend(1, directory, { keys, values, scale: 1, output: output.view });
       await device.run();
       expect(output.read()[0]).toEqual(times(5, () => Number.NaN));
     });
@@ -151,9 +177,9 @@ describe.each(POOL_TYPES)("a %s pool", (poolType) => {
       [7, 2200],
     ])("a NaN query shows in its own head alone (%d rows after %d entries)", async (rows, history) => {
       const shape: Shape = { ...PLAIN, ...NARROW, cacheHeads: 1, sequences: [[rows, history]] };
-      const attention = caseOf(new Random(3), poolType, shape);
+      const attention = caseOf(new Random(3), mode, shape);
       attention.sequences[0].queries[0][0][0] = Number.NaN;
-      const output = (await runAttention(open(), attention)).flat();
+      const output = (await runAttention(open({ exact }), attention)).output.flat();
       expect(output.map(Number.isNaN)).toEqual(output.map((_, index) => index < attention.value.count));
     });
   });
@@ -167,17 +193,21 @@ test.each(targets)("a worked example of absorbed latent attention on $name", asy
     [1, 1],
   ];
   const rotary = (position: number) => rotate([1, 0], [position], false);
-  const entries = [latents.map((latent, position) => [...latent, ...rotary(position)])];
+  const entries = [[latents.map((latent, position) => [...latent, ...rotary(position)])]];
   // The query (1, -1) through the key projection [[1, 2], [0, 1]].
   const absorbed = [1, 1];
-  const [mixed] = await runAttention(open(), {
+  const { output } = await runAttention(open(), {
     poolType: "float32",
-    pageEntries: 2,
-    key: { start: 0, count: 4 },
+    pageEntries: [2],
+    keys: [
+      { pool: 0, start: 0, count: 2 },
+      { pool: 0, start: 2, count: 2 },
+    ],
     value: { start: 0, count: 2 },
     scale: 0.5,
     sequences: [{ entries, queries: [[[...absorbed, ...rotary(2)]]], windows: [ALL_ENTRIES] }],
   });
+  const [mixed] = output;
   expectClose(mixed, [0.729338, 0.832221], 1e-6);
   expectClose([dot([1, 1], mixed), dot([2, 0], mixed)], [1.56156, 1.458677], 2e-6);
 });

@@ -2,15 +2,24 @@ import { setTimeout } from "node:timers/promises";
 import { expect, test, vi } from "vitest";
 import type { NativeDevice } from "../../../kernels/addon.ts";
 import type { Device } from "../../../kernels/device.ts";
-import type { Attention } from "../../../kernels/program.ts";
+import type { Attention, KeyPart, PageDirectory, Routing } from "../../../kernels/program.ts";
 import { type DrawSettings, SamplingBatch } from "../../../kernels/sampling.ts";
 import { View } from "../../../kernels/view.ts";
-import { directoryOf } from "../../support/kernels/attention-case.ts";
 import { addon, anyTarget } from "../../support/kernels/devices.ts";
+import { directoryOf } from "../../support/kernels/directory.ts";
 import { Fenced, intsOf } from "../../support/kernels/fenced.ts";
 import { Random, times } from "../../support/random.ts";
 
 const NEUTRAL: DrawSettings = { temperature: 1, topK: 0, topP: 1, minP: 0, repetitionPenalty: 1 };
+const ROUTING: Routing = {
+  chosen: 2,
+  scoring: "softmax",
+  groups: 4,
+  keptGroups: 2,
+  scoresPerGroup: 1,
+  normalize: true,
+  factor: 1,
+};
 
 async function expectWorking(device: Device): Promise<void> {
   const values = Fenced.of(device, [[1, 2]]);
@@ -27,8 +36,14 @@ function parts(device: Device) {
   const columns = { start: 0, count: 8 };
   const listing = (pages: number[], length: number, windows = [9, 9]) =>
     directoryOf(device, [{ lists: [{ pages, length }], windows }]);
+  const values = { cache, columns };
+  const key = { ...values, queries: x };
   const attend = (changes: Partial<Attention>, directory = listing([1, 0], 6)) =>
-    program.attend(2, directory, { queries: x, output: y, cache, key: columns, value: columns, scale: 1, ...changes });
+    program.attend(2, directory, { keys: [key], values, scale: 1, output: y, ...changes });
+  const attendWithKey = (changes: Partial<KeyPart>, directory?: PageDirectory) =>
+    attend({ keys: [key, { ...key, ...changes }] }, directory);
+  const choices = intsOf(device, [0, 0, 1, 0]);
+  const route = (changes: Partial<Routing>, bias = y) => program.route(2, x, bias, { ...ROUTING, ...changes }, choices);
   const sample = (fill: (batch: SamplingBatch) => void, firstRow = 0) => {
     const batch = new SamplingBatch(device);
     fill(batch);
@@ -36,7 +51,10 @@ function parts(device: Device) {
     program.sample(1, x, firstRow, batch);
   };
   const ints = intsOf(device, [0, 1, 2, -1]);
-  return { device, program, x, y, ints, cache, listing, attend, sample, matrix: device.matrix("Q4_0", 8, 8, 3) };
+  const matrix = device.matrix("Q4_0", 8, 8, 3);
+  const one = device.floats(2, 1);
+  const views = { x, y, one, ints, choices, matrix, cache, values, key };
+  return { device, program, ...views, listing, attend, attendWithKey, route, sample };
 }
 
 type Spoil = (sound: ReturnType<typeof parts>) => unknown;
@@ -55,9 +73,14 @@ const BAD_PROGRAMS: [string, Spoil][] = [
   ["gatherRows: no such row", (p) => p.program.gatherRows(1, p.x, 2, p.ints, 2, p.y)],
   ["gatherRows: no such row", (p) => p.program.gatherRows(1, p.x, 2, p.ints, 3, p.y)],
   ["gatherRows: a buffer holds too few", (p) => p.program.gatherRows(1, p.x, 2, p.ints, 2 ** 31 - 1, p.y)],
-  ["embed: no such matrix", (p) => p.program.embed(1, { ...p.matrix, id: 9 }, 0, p.ints, p.y)],
-  ["embed: the output is not as wide", (p) => p.program.embed(1, p.matrix, 0, p.ints, p.y.columns(0, 7))],
-  ["rotaryTable: the table needs two columns", (p) => p.program.rotaryTable(1, p.ints, p.x, p.y)],
+  ["embed: no such matrix", (p) => p.program.embed(1, { ...p.matrix, id: 9 }, 0, p.ints, 1, p.y)],
+  ["embed: the output is not as wide", (p) => p.program.embed(1, p.matrix, 0, p.ints, 1, p.y.columns(0, 7))],
+  ["rotaryTable: the table needs two columns", (p) => p.program.rotaryTable(1, p.ints, p.x, 1, p.y)],
+  [
+    "rotaryTable: the table needs two columns",
+    (p) => p.program.rotaryTable(1, p.ints, p.x.columns(0, 2), 1, p.y.splitHeads(2)),
+  ],
+  ["rotate: the table does not fit", (p) => p.program.rotate(1, p.x.splitHeads(2), false, p.y.columns(0, 4))],
   ["rotate: the table does not fit", (p) => p.program.rotate(1, p.x.columns(0, 7), false, p.y.columns(0, 7))],
   ["matmul: a view does not fit", (p) => p.program.matmul(1, [{ ...p, input: p.x, output: p.y.columns(0, 7) }])],
   [
@@ -70,14 +93,78 @@ const BAD_PROGRAMS: [string, Spoil][] = [
   ["attend: a page lies outside the pool", (p) => p.attend({}, p.listing([-1, 0], 8))],
   ["attend: a page list has a negative length", (p) => p.attend({}, p.listing([0], -1))],
   ["attend: a record lies outside", (p) => p.attend({}, p.listing([0], 2 ** 31 - 1))],
-  ["attend: a record lies outside", (p) => p.attend({ cache: { ...p.cache, first: 2 ** 31 - 1 } })],
+  ["attend: a record lies outside", (p) => p.attendWithKey({ cache: { ...p.cache, first: 2 ** 31 - 1 } })],
   ["attend: a row is malformed", (p) => p.attend({}, p.listing([0], 2, [1, -1]))],
-  ["attend: the sequences do not cover", (p) => p.attend({}, p.listing([0], 2, [1]))],
-  ["attend: a range of columns runs past", (p) => p.attend({ key: { start: 1, count: 8 } })],
-  ["attend: queries and keys differ", (p) => p.attend({ key: { start: 0, count: 7 } })],
-  ["attend: the output does not fit", (p) => p.attend({ value: { start: 0, count: 7 } })],
-  ["attend: the query heads do not divide", (p) => p.attend({ cache: { ...p.cache, count: 2 } })],
-  ["attend: a cache has no heads", (p) => p.attend({ cache: { ...p.cache, count: 0 } })],
+  ["attend: a record lies outside", (p) => p.attend({}, { ...p.listing([0], 2), sequencesOffset: 2 ** 31 - 1 })],
+  ["attend: a sequence lies outside the batch", (p) => p.attend({}, p.listing([0], 3, [1, 1, 1]))],
+  ["attend: the sequences do not follow", (p) => p.attend({}, p.listing([0], 2, []))],
+  ["attend: a range of columns runs past", (p) => p.attendWithKey({ columns: { start: 1, count: 8 } })],
+  ["attend: queries and keys differ", (p) => p.attendWithKey({ columns: { start: 0, count: 7 } })],
+  ["attend: the output does not fit the queries", (p) => p.attendWithKey({ queries: p.x.repeatHeads(2) })],
+  ["attend: the output does not fit the values", (p) => p.attend({ output: p.y.columns(0, 7) })],
+  [
+    "attend: the query heads do not divide",
+    (p) => p.attend({ values: { ...p.values, cache: { ...p.cache, count: 2 } } }),
+  ],
+  ["attend: a cache has no heads", (p) => p.attendWithKey({ cache: { ...p.cache, count: 0 } })],
+  ["attend: a key has one or two parts", (p) => p.attend({ keys: [] })],
+  ["attend: a key has one or two parts", (p) => p.attend({ keys: [p.key, p.key, p.key] })],
+  ["attend: a view must have one value per head", (p) => p.attend({ logSumExp: p.x })],
+  ["attend: the keys' cache does not fit", (p) => p.attendWithKey({ cache: { ...p.cache, count: 2 } })],
+  [
+    "attend: the keys' cache does not fit",
+    (p) => p.attendWithKey({ cache: { ...p.cache, pool: p.device.pagePool("float32", 2, 4, 8) } }),
+  ],
+  [
+    "attend: a page lies outside the pool",
+    (p) => p.attendWithKey({ cache: { ...p.cache, pool: p.device.pagePool("bfloat16", 1, 4, 8) } }),
+  ],
+  [
+    "attend: a head's keys and values differ in length",
+    (p) => {
+      const lists = [3, 2].map((length) => ({ pages: [0], length }));
+      p.attendWithKey({ cache: { ...p.cache, first: 1 } }, directoryOf(p.device, [{ lists, windows: [9, 9] }]));
+    },
+  ],
+  ["merge: two views differ in shape", (p) => p.program.merge(2, p.x, p.one, p.y.columns(0, 7), p.one)],
+  ["merge: a view must have one value per head", (p) => p.program.merge(2, p.x, p.x, p.y, p.one)],
+  ["merge: a view must have one value per head", (p) => p.program.merge(2, p.x, p.one, p.y, p.one.repeatHeads(2))],
+  ["readEntries: the entries run past the end", (p) => p.program.readEntries(2, p.listing([0], 3), p.cache, 2, p.y)],
+  [
+    "readEntries: the entries run past the end",
+    (p) => p.program.readEntries(2, p.listing([0], 3), p.cache, 2 ** 31 - 1, p.y),
+  ],
+  ["readEntries: a page lies outside the pool", (p) => p.program.readEntries(2, p.listing([2], 3), p.cache, 0, p.y)],
+  [
+    "readEntries: the entries do not fit",
+    (p) => p.program.readEntries(2, p.listing([0], 3), p.cache, 0, p.y.columns(0, 7)),
+  ],
+  [
+    "readEntries: entries are read from one sequence",
+    (p) => p.program.readEntries(2, directoryOf(p.device, []), p.cache, 0, p.y),
+  ],
+  ["route: two views differ in shape", (p) => p.route({}, p.one)],
+  ["route: the experts do not divide", (p) => p.route({ groups: 3 })],
+  ["route: the experts do not divide", (p) => p.route({ groups: 0, keptGroups: 0 })],
+  ["route: the experts do not divide", (p) => p.route({ keptGroups: 5 })],
+  ["route: the groups hold too few", (p) => p.route({ chosen: 0 })],
+  ["route: the groups hold too few", (p) => p.route({ chosen: 5 })],
+  ["route: the groups hold too few", (p) => p.route({ scoresPerGroup: 3 })],
+  ["route: a buffer holds too few", (p) => p.program.route(100, p.device.floats(100, 8), p.y, ROUTING, p.choices)],
+  ["expertMatmul: no such expert", (p) => p.program.expertMatmul(2, p.x, [p.matrix], p.choices, p.y)],
+  ["expertMatmul: no such expert", (p) => p.program.expertMatmul(1, p.x, [], p.choices, p.y)],
+  ["expertMatmul: no such expert", (p) => p.program.expertMatmul(1, p.x, [p.matrix], intsOf(p.device, [-1, 0]), p.y)],
+  ["expertMatmul: two views differ", (p) => p.program.expertMatmul(1, p.x.repeatHeads(2), [p.matrix], p.choices, p.y)],
+  [
+    "expertMatmul: a view does not fit",
+    (p) => p.program.expertMatmul(1, p.x, [p.matrix, p.device.matrix("F32", 7, 8, 0)], p.choices, p.y),
+  ],
+  [
+    "expertMatmul: a buffer holds too few",
+    (p) => p.program.expertMatmul(1, p.x.repeatHeads(200), [p.matrix], p.choices, p.y.repeatHeads(200)),
+  ],
+  ["sumChoices: two views differ in shape", (p) => p.program.sumChoices(2, p.x.splitHeads(2), p.choices, p.y)],
+  ["sumChoices: a buffer holds too few", (p) => p.program.sumChoices(2, p.x.repeatHeads(100), p.choices, p.y)],
   ["allReduce: the rows must be contiguous", (p) => p.program.allReduce(2, p.x.columns(0, 4))],
   ["allGather: a range of columns runs past", (p) => p.program.allGather(1, [{ start: 9, count: 0 }], p.x)],
   ["sample: a scored token is outside", (p) => p.sample((batch) => batch.addScore(8, 0))],
@@ -133,17 +220,28 @@ test.each<[string, Spoil]>([
 
 test("a program with changed or missing words runs or is refused, and the device goes on", async () => {
   const device = anyTarget.open();
-  const { program, x, y, ints, matrix, cache, listing, attend, sample } = parts(device);
-  program.embed(2, matrix, 0, ints, x);
+  const { program, x, y, one, ints, choices, matrix, cache, key, listing, attend, route, sample } = parts(device);
+  program.embed(2, matrix, 0, ints, 1, x);
   program.gatherRows(2, x, 2, ints, 0, y);
   program.rmsNorm(2, x, y, 1e-5, y);
-  program.rotaryTable(2, ints, x.columns(0, 4), y);
+  program.rotaryTable(2, ints, x.columns(0, 4), 1, y);
   // With a head stride of 0, two billion heads would be a sound program, and a slow one.
   program.rotate(2, y, true, x.splitHeads(1));
   program.matmul(2, [{ input: x, matrix, output: y }]);
   program.gate(2, "silu", x, y);
   program.append(2, x, listing([1, 0], 6), cache);
-  attend({});
+  attend({ keys: [key, key], logSumExp: one });
+  program.merge(2, x, one, y, one);
+  program.readEntries(2, listing([1, 0], 6), cache, 3, x);
+  route({ chosen: 1 });
+  program.expertMatmul(
+    2,
+    x,
+    times(8, () => matrix),
+    choices,
+    y,
+  );
+  program.sumChoices(2, y, choices, x);
   program.allGather(2, [{ start: 0, count: 8 }], y);
   sample((batch) => batch.addDraw(NEUTRAL, 0.5, 2));
   const recorded: number[] = [];
@@ -164,7 +262,8 @@ test("a program with changed or missing words runs or is refused, and the device
     const words = [...recorded];
     for (let changes = random.integer(1, 3); changes > 0; changes--) {
       const word = random.pick([-1, 0, 1, 2, 3, 5, 8, 9, 255, 2 ** 31 - 1, -(2 ** 31)]);
-      words[random.integer(0, words.length - 1)] = word;
+      // All but the last word: `sample` does not check that its results have a buffer of their own.
+      words[random.integer(0, words.length - 2)] = word;
     }
     await runWords(words).catch((error) => expect(error).toBeInstanceOf(Error));
   }

@@ -4,7 +4,7 @@ import type { Device } from "../../../kernels/device.ts";
 import { expectClose } from "../../support/closeness.ts";
 import { targets } from "../../support/kernels/devices.ts";
 import { Fenced, intsOf } from "../../support/kernels/fenced.ts";
-import { dot, largest, sum } from "../../support/kernels/formulas.ts";
+import { dot } from "../../support/kernels/formulas.ts";
 import { blocksOf, StoredMatrix, weightTypes } from "../../support/kernels/stored-matrix.ts";
 import { Random, times } from "../../support/random.ts";
 
@@ -17,29 +17,12 @@ const SHAPES = [
   { tokens: 5, rows: 47, columns: 301, start: 83 },
   { tokens: 7, rows: 9, columns: 5, start: 45 },
   { tokens: 13, rows: 97, columns: 75, start: 16 },
+  { tokens: 49, rows: 35, columns: 64, start: 0 },
   { tokens: 26, rows: 70, columns: 257, start: 160 },
 ];
 
-/** Inputs that survive rounding to bfloat16, or to bytes with a scale for each 32 stored columns. */
-function losslessInputs(random: Random, tokens: number, { columns, skipped }: StoredMatrix): number[][] {
-  return times(tokens, () => {
-    let unit = 1;
-    return times(columns, (column) => {
-      if (column > 0 && (skipped + column) % 32 > 0) return unit * random.integer(-127, 127);
-      unit = 2 ** random.integer(-8, -5);
-      return unit * random.pick([-127, 127]);
-    });
-  });
-}
-
 const productOf = (inputs: number[][], { values }: StoredMatrix) =>
   inputs.flatMap((input) => values.map((weights) => dot(input, weights)));
-
-/** What float32 sums may lose. */
-function toleranceOf(inputs: number[][], { values }: StoredMatrix): number {
-  const largestWeight = largest(values.map((weights) => largest(weights.map(Math.abs))));
-  return 5e-6 * largestWeight * largest(inputs.map((input) => sum(input.map(Math.abs))));
-}
 
 async function multiply(device: Device, inputs: number[][], stored: StoredMatrix): Promise<number[][]> {
   const output = new Fenced(device, inputs.length, stored.values.length);
@@ -49,9 +32,9 @@ async function multiply(device: Device, inputs: number[][], stored: StoredMatrix
   return output.read();
 }
 
-function caseOf(stored: StoredMatrix, inputs: number[][]) {
+function caseOf(stored: StoredMatrix, inputs: number[][], exact = false) {
   const label = `${inputs.length} tokens, ${stored.values.length} x ${stored.columns} from ${stored.skipped}`;
-  return { stored, inputs, label, expected: productOf(inputs, stored), tolerance: toleranceOf(inputs, stored) };
+  return { stored, inputs, label, expected: productOf(inputs, stored), tolerance: stored.tolerances(inputs, exact) };
 }
 
 async function expectProducts(device: Device, cases: ReturnType<typeof caseOf>[]): Promise<void> {
@@ -68,8 +51,8 @@ test("the fixture has every weight type of the kernels", () => {
 describe.each(weightTypes)("%s", (type) => {
   const random = new Random(1);
   const matrices = SHAPES.map(({ rows, columns, start }) => StoredMatrix.random(random, type, rows, columns, start));
-  const anyInputs = matrices.map((stored, at) => caseOf(stored, random.rows(SHAPES[at].tokens, stored.columns)));
-  const lossless = matrices.map((stored, at) => caseOf(stored, losslessInputs(random, SHAPES[at].tokens, stored)));
+  const anyInputs = matrices.map((stored, at) => caseOf(stored, random.rows(SHAPES[at].tokens, stored.columns), true));
+  const lossless = matrices.map((stored, at) => caseOf(stored, stored.losslessInputs(random, SHAPES[at].tokens)));
   const widest = anyInputs[anyInputs.length - 1];
 
   const extremeRows = blocksOf(type, "extreme").map((block) => times(256 / block.values.length, () => block));
@@ -91,37 +74,42 @@ describe.each(weightTypes)("%s", (type) => {
     test("extreme codes times extreme inputs do not overflow", () =>
       expectProducts(
         open({ exact: false }),
-        [1, 2, 9].map((tokens) => caseOf(extreme, saturated(tokens))),
+        [1, 2, 9, 17].map((tokens) => caseOf(extreme, saturated(tokens))),
       ));
 
-    test.each([true, false])("a token's bits do not depend on its batch (exact: %s)", async (exact) => {
+    test.each([
+      { exact: true, batch: 26, counts: [1, 2, 3, 4, 5, 8, 11, 13] },
+      { exact: false, batch: 8, counts: [1, 2, 3, 4, 5, 6, 7] },
+    ])("a token's bits are the same in any batch of up to $batch (exact: $exact)", async ({ exact, batch, counts }) => {
       const device = open({ exact });
-      const { inputs, stored } = widest;
-      const together = await multiply(device, inputs, stored);
-      for (const count of [1, 2, 3, 4, 5, 8, 11]) {
-        const few = await multiply(device, inputs.slice(count, 2 * count), stored);
-        expectClose(few.flat(), together.slice(count, 2 * count).flat(), 0, `${count} tokens`);
+      const inputs = widest.inputs.slice(0, batch);
+      const together = await multiply(device, inputs, widest.stored);
+      for (const count of counts) {
+        const few = await multiply(device, inputs.slice(-count), widest.stored);
+        expectClose(few.flat(), together.slice(-count).flat(), 0, `${count} tokens`);
       }
     });
 
-    test("zeros give zeros, and an input that is not finite spoils its own token alone", async () => {
+    test.each([1, 20])("zeros give zeros, and an input that is not finite spoils none of %d others", async (others) => {
       const { inputs, stored } = widest;
-      const batch = [inputs[0].with(40, Number.NaN), inputs[0].map(() => 0), inputs[0].with(7, Infinity), inputs[0]];
-      const [withNan, zeros, withInfinity, sound] = await multiply(open({ exact: false }), batch, stored);
+      const odd = [inputs[0].with(40, Number.NaN), inputs[0].map(() => 0), inputs[0].with(7, Infinity)];
+      const batch = [...odd, ...inputs.slice(0, others)];
+      const [withNan, zeros, withInfinity, ...sound] = await multiply(open({ exact: false }), batch, stored);
       expect([...withNan, ...withInfinity].filter(Number.isFinite)).toEqual([]);
       expect(zeros.filter((value) => value !== 0)).toEqual([]);
-      expect(sound.every(Number.isFinite)).toBe(true);
+      expect(sound.flat().every(Number.isFinite)).toBe(true);
     });
 
-    test("embed reads rows, and gives zeros for another rank's tokens", async () => {
+    test.each([1, Math.fround(0.3)])("embed reads rows times %d, and zeros for another rank's", async (scale) => {
       const device = open({ exact: false });
       for (const stored of [...matrices, extreme]) {
         const rows = stored.values.length;
         const tokens = [0, 99, 100 + rows, -(2 ** 31), 2 ** 31 - 1, ...times(rows, (row) => 99 + rows - row)];
         const output = new Fenced(device, tokens.length, stored.columns);
-        device.program.embed(tokens.length, stored.load(device), 100, intsOf(device, tokens), output.view);
+        device.program.embed(tokens.length, stored.load(device), 100, intsOf(device, tokens), scale, output.view);
         await device.run();
-        const expected = tokens.flatMap((token) => stored.values[token - 100] ?? times(stored.columns, () => 0));
+        const found = tokens.flatMap((token) => stored.values[token - 100] ?? times(stored.columns, () => 0));
+        const expected = found.map((value) => Math.fround(scale * value));
         const tolerances = expected.map((value) => 2 ** -22 * Math.abs(value));
         expectClose(output.read().flat(), expected, tolerances);
       }
@@ -130,10 +118,14 @@ describe.each(weightTypes)("%s", (type) => {
 });
 
 describe.each(targets)("$name", ({ open }) => {
-  test.each([true, false])("products that run together equal each alone (exact: %s)", async (exact) => {
+  test.each([
+    { exact: true, tokens: 19 },
+    { exact: false, tokens: 8 },
+    { exact: false, tokens: 19 },
+  ])("products of $tokens tokens that run together equal each alone (exact: $exact)", async ({ exact, tokens }) => {
     const device = open({ exact });
     const random = new Random(2);
-    const inputs = times(2, () => random.rows(9, 200));
+    const inputs = times(2, () => random.rows(tokens, 200));
     const views = inputs.map((rows) => Fenced.of(device, rows).view);
     // Neighbours differ in one thing at a time: nothing, the first column, the width, the input, the type.
     const layouts = [
@@ -147,7 +139,7 @@ describe.each(targets)("$name", ({ open }) => {
     const parts = weightTypes.flatMap((type) =>
       layouts.map(({ source, columns, start }) => {
         const stored = StoredMatrix.random(random, type, random.integer(1, 70), columns, start);
-        return { source, stored, output: new Fenced(device, 9, stored.values.length) };
+        return { source, stored, output: new Fenced(device, tokens, stored.values.length) };
       }),
     );
     const products = parts.map(({ source, stored, output }) => ({
@@ -155,7 +147,7 @@ describe.each(targets)("$name", ({ open }) => {
       matrix: stored.load(device),
       output: output.view,
     }));
-    device.program.matmul(9, products);
+    device.program.matmul(tokens, products);
     await device.run();
     for (const { source, stored, output } of parts) {
       const own = inputs[source].map((input) => input.slice(0, stored.columns));

@@ -2,7 +2,7 @@ import { describe, expect, test } from "vitest";
 import { expectClose } from "../../support/closeness.ts";
 import { targets } from "../../support/kernels/devices.ts";
 import { Fenced, intsOf } from "../../support/kernels/fenced.ts";
-import { rmsNorm, rotate, silu } from "../../support/kernels/formulas.ts";
+import { gelu, rmsNorm, rotate, silu } from "../../support/kernels/formulas.ts";
 import { Random, times } from "../../support/random.ts";
 
 // The last is large enough to be shared among threads.
@@ -66,41 +66,65 @@ describe.each(targets)("$name", ({ open }) => {
       for (const result of [target, source]) expectClose(result.read().flat(), expected, relative(expected, 1e-6));
     });
 
-    test.each([4, 200, 1e6])("gate with values of size %d", async (size) => {
-      const device = open();
-      const gates = random.rows(rows, heads * width, size);
-      const target = Fenced.of(device, second, heads);
-      device.program.gate(rows, "silu", Fenced.of(device, gates, heads).view, target.view);
-      await device.run();
-      const expected = gates.flatMap((row, at) => row.map((gate, column) => silu(gate) * second[at][column]));
-      expectClose(target.read().flat(), expected, relative(expected, 1e-5));
+    describe.each(["silu", "gelu"] as const)("%s", (activation) => {
+      test.each([4, 200, 1e6])("gate with values of size %d", async (size) => {
+        const device = open();
+        const gates = random.rows(rows, heads * width, size);
+        const target = Fenced.of(device, second, heads);
+        device.program.gate(rows, activation, Fenced.of(device, gates, heads).view, target.view);
+        await device.run();
+        const formula = { silu, gelu }[activation];
+        const expected = gates.flatMap((row, at) => row.map((gate, column) => formula(gate) * second[at][column]));
+        // Far below zero, 1 + tanh cancels in the formula itself.
+        const floor = activation === "gelu" ? 1e-13 : 0;
+        expectClose(
+          target.read().flat(),
+          expected,
+          relative(expected, 1e-5).map((share) => share + floor),
+        );
+      });
     });
 
-    test.each([false, true])("rotaryTable and rotate (interleaved: %s)", async (interleaved) => {
+    test.each([
+      { interleaved: false, tables: 1, amplitude: 1 },
+      { interleaved: true, tables: 1, amplitude: 1.375 },
+      { interleaved: false, tables: heads, amplitude: 0.7 },
+      { interleaved: true, tables: 2 * heads, amplitude: 1 },
+    ])("rotaryTable and rotate with %j", async ({ interleaved, tables, amplitude }) => {
       const device = open();
-      const frequencies = Float32Array.from({ length: width }, (_, pair) => 10_000 ** (-pair / width));
+      const frequencies = times(tables, (head) =>
+        times(width, (pair) => Math.fround(1e4 ** (-pair / width) / (head + 1))),
+      );
       const positions = times(rows, (row) => (row % 2 ? row - 1 : random.integer(0, 1_000_000)));
-      const values = random.rows(rows, heads * 2 * width);
-      const table = new Fenced(device, rows, 2 * width);
-      const target = Fenced.of(device, values, heads);
-      device.program.rotaryTable(rows, intsOf(device, positions), device.constant(frequencies), table.view);
+      const values = random.rows(rows, 2 * heads * 2 * width);
+      const table = new Fenced(device, rows, 2 * width, tables);
+      const target = Fenced.of(device, values, 2 * heads);
+      const stored = Fenced.of(device, [frequencies.flat()], tables).view;
+      device.program.rotaryTable(rows, intsOf(device, positions), stored, amplitude, table.view);
       device.program.rotate(rows, table.view, interleaved, target.view);
       await device.run();
       // Transformers rounds the angle to float32, and models are trained that way.
-      const angles = positions.map((position) => [...frequencies.map((frequency) => position * frequency)]);
-      const waves = angles.flatMap((row) => [...row.map(Math.cos), ...row.map(Math.sin)]);
-      expectClose(table.read().flat(), waves, 2e-7);
-      const turned = values.map((row, at) => byHead(row, 2 * width).map((one) => rotate(one, angles[at], interleaved)));
-      expectClose(target.read().flat(), turned.flat(2), 5e-7);
+      const angles = positions.map((position) =>
+        frequencies.map((own) => own.map((one) => Math.fround(position * one))),
+      );
+      const amplified = (plain: number[]) => plain.map((value) => amplitude * value);
+      const waves = angles.flat().flatMap((own) => [...own.map(Math.cos), ...own.map(Math.sin)]);
+      expectClose(table.read().flat(), amplified(waves), 3e-7);
+      const turned = values.map((row, at) =>
+        byHead(row, 2 * width).map((one, head) =>
+          rotate(one, angles[at][Math.floor((head * tables) / (2 * heads))], interleaved),
+        ),
+      );
+      expectClose(target.read().flat(), amplified(turned.flat(2)), 7e-7);
     });
   });
 
-  test("NaN passes through gate and rmsNorm", async () => {
+  test.each(["silu", "gelu"] as const)("NaN passes through %s and rmsNorm", async (activation) => {
     const device = open();
     const source = Fenced.of(device, [[1, Number.NaN, 3]]).view;
     const [gated, normed] = times(2, () => Fenced.of(device, [[1, 1, 1]]));
     device.program.rmsNorm(1, source, gated.view, 1e-5, normed.view);
-    device.program.gate(1, "silu", source, gated.view);
+    device.program.gate(1, activation, source, gated.view);
     await device.run();
     expect(gated.read()[0].map(Number.isNaN)).toEqual([false, true, false]);
     expect(normed.read()[0].map(Number.isNaN)).toEqual([true, true, true]);

@@ -31,7 +31,7 @@ function nextDraw(sampler: SequenceSampler) {
   return draw;
 }
 
-test("penalties count the right tokens, however the history arrives", () => {
+test("penalties count the right tokens, however the history arrives and whatever is taken back", () => {
   const logits = times(8, (token) => token - 3.5);
   const token = fc.nat(logits.length - 1);
   const penalties = fc.record({
@@ -42,14 +42,23 @@ test("penalties count the right tokens, however the history arrives", () => {
       selector: (entry) => entry.token,
     }),
   });
-  const property = fc.property(penalties, fc.array(fc.array(token)), fc.nat(), (settings, chunks, cut) => {
-    const history = chunks.flat();
+  const steps = fc.array(fc.record({ kept: fc.array(token), rejected: fc.array(token), redone: fc.nat() }));
+  const property = fc.property(penalties, steps, fc.nat(), (settings, steps, cut) => {
+    const history = steps.flatMap(({ kept }) => kept);
     const promptLength = cut % (history.length + 1);
     const sampler = new SequenceSampler({ ...NEUTRAL, ...settings }, promptLength);
-    for (const chunk of chunks) {
-      sampler.observe(chunk);
+    let position = 0;
+    for (const { kept, rejected, redone } of steps) {
+      const from = redone % 2 ? position : redone % (position + 1);
+      sampler.rewind(from);
+      position += kept.length;
+      // Only output is ever guessed.
+      for (const token of [...history.slice(from, position), ...(position < promptLength ? [] : rejected)]) {
+        sampler.observe(token);
+      }
       nextDraw(sampler);
     }
+    sampler.rewind(position);
     const expected = logits.map((logit, token) => {
       const biased = logit + (settings.logitBias.find((entry) => entry.token === token)?.bias ?? 0);
       const factor = history.includes(token) ? settings.repetitionPenalty : 1;
@@ -66,8 +75,16 @@ test("penalties count the right tokens, however the history arrives", () => {
 
 test("a request without penalties or biases adjusts nothing", () => {
   const sampler = new SequenceSampler(NEUTRAL, 1);
-  sampler.observe([1, 2, 2]);
+  for (const token of [1, 2, 2]) sampler.observe(token);
   expect(nextDraw(sampler).adjustments).toEqual([]);
+});
+
+test("a rewind into the prompt forgets all the output", () => {
+  const sampler = new SequenceSampler({ ...NEUTRAL, frequencyPenalty: 1 }, 2);
+  for (const token of [0, 1, 5, 6, 7]) sampler.observe(token);
+  sampler.rewind(1);
+  sampler.observe(1);
+  expect(nextDraw(sampler).adjustments.filter(({ penalty }) => penalty !== 0)).toEqual([]);
 });
 
 describe("uniformAt", () => {

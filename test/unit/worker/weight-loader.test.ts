@@ -4,10 +4,12 @@ import { describe, expect, onTestFinished, test } from "vitest";
 import { TENSOR_TYPES, type TensorType } from "../../../common/checkpoint/tensor.ts";
 import { decodeFloats } from "../../../common/checkpoint/values.ts";
 import type { Range } from "../../../common/model/shard-plan.ts";
+import type { Matrix } from "../../../kernels/device.ts";
 import { WeightLoader } from "../../../worker/weight-loader.ts";
 import { expectClose } from "../../support/closeness.ts";
 import { anyTarget } from "../../support/kernels/devices.ts";
 import { Fenced, intsOf } from "../../support/kernels/fenced.ts";
+import { toBfloat } from "../../support/kernels/formulas.ts";
 import { blocksOf, StoredMatrix } from "../../support/kernels/stored-matrix.ts";
 import { Random, times } from "../../support/random.ts";
 import { scratchFolder } from "../../support/scratch-folder.ts";
@@ -17,27 +19,33 @@ const OFFSET = 13;
 const range = (start: number, count: number): Range => ({ start, count });
 
 /** A file that ends with one tensor, so that reading too far fails. */
-function storeTensor(type: TensorType, shape: number[]) {
+function storeTensor(type: TensorType, shape: number[], exact = true) {
   const [rows, columns] = shape.length === 1 ? [1, shape[0]] : shape;
   const { stored, values } = StoredMatrix.random(new Random(1), type, rows, columns);
   const file = join(scratchFolder(), "weights");
   writeFileSync(file, Buffer.concat([Buffer.alloc(OFFSET), stored]));
   const device = anyTarget.open();
-  const loader = new WeightLoader(device, new Map([["w", { type, shape, file, offset: OFFSET }]]));
+  const loader = new WeightLoader(device, new Map([["w", { type, shape, file, offset: OFFSET }]]), exact);
   onTestFinished(() => loader.close());
 
-  async function expectSlice(rows: Range, columns: Range): Promise<void> {
-    const matrix = await loader.matrix({ name: "w", shape, rows, columns });
-    const output = new Fenced(device, rows.count, columns.count);
-    const tokens = times(rows.count, (row) => row);
-    device.program.embed(rows.count, matrix, 0, intsOf(device, tokens), output.view);
+  async function valuesOf(matrix: Matrix): Promise<number[][]> {
+    const output = new Fenced(device, matrix.rows, matrix.columns);
+    const tokens = times(matrix.rows, (row) => row);
+    device.program.embed(matrix.rows, matrix, 0, intsOf(device, tokens), 1, output.view);
     await device.run();
-    for (const [row, actual] of output.read().entries()) {
+    return output.read();
+  }
+
+  async function expectSlice(rows: Range, columns: Range, loaded?: Matrix): Promise<void> {
+    const matrix = loaded ?? (await loader.matrix({ name: "w", shape, rows, columns }));
+    const actualRows = await valuesOf(matrix);
+    expect(actualRows).toHaveLength(rows.count);
+    for (const [row, actual] of actualRows.entries()) {
       const expected = values[rows.start + row].slice(columns.start, columns.start + columns.count);
       expectClose(actual, expected, 2 ** -22 * Math.max(...expected.map(Math.abs)), `row ${row}`);
     }
   }
-  return { device, loader, file, values, expectSlice };
+  return { device, loader, file, values, valuesOf, expectSlice };
 }
 
 describe("matrices", () => {
@@ -48,6 +56,19 @@ describe("matrices", () => {
     await expectSlice(range(0, 41), range(96, 192));
     await expectSlice(range(3, 5), range(255, 2));
     await expectSlice(range(40, 1), range(301, 211));
+  });
+
+  describe.each([true, false])("exact: %s", (exact) => {
+    test.each(Object.keys(TENSOR_TYPES) as TensorType[])("a slice of %s comes with its transpose", async (type) => {
+      const shape = [150, 256];
+      const { loader, valuesOf, expectSlice } = storeTensor(type, shape, exact);
+      const [rows, columns] = [range(9, 140), range(45, 37)];
+      const [matrix, transpose] = await loader.matrixAndTranspose({ name: "w", shape, rows, columns });
+      await expectSlice(rows, columns, matrix);
+      const values = await valuesOf(matrix);
+      const stored = exact || type === "F32" ? Math.fround : toBfloat;
+      expect(await valuesOf(transpose)).toEqual(times(columns.count, (at) => values.map((row) => stored(row[at]))));
+    });
   });
 
   test("a slice may take several reads, or skip long gaps between its rows", async () => {
@@ -74,10 +95,18 @@ describe("matrices", () => {
 describe("vectors", () => {
   test.each(FLOAT_TYPES)("a slice of %s holds the right values", async (type) => {
     const { device, loader, values } = storeTensor(type, [75]);
-    const view = await loader.vector({ name: "w", shape: [75], rows: range(0, 1), columns: range(33, 40) });
+    const view = await loader.vector([{ name: "w", shape: [75], rows: range(0, 1), columns: range(33, 40) }]);
     const actual = new Float32Array(view.width);
     device.read(view, actual);
     expect([...actual]).toEqual(values[0].slice(33, 73));
+  });
+
+  test("slices are joined in order, and offset", async () => {
+    const { device, loader, values } = storeTensor("BF16", [9]);
+    const slices = [range(6, 3), range(1, 2)].map((columns) => ({ name: "w", shape: [9], rows: range(0, 1), columns }));
+    const actual = new Float32Array(5);
+    device.read(await loader.vector(slices, 1), actual);
+    expect([...actual]).toEqual([6, 7, 8, 1, 2].map((column) => Math.fround(values[0][column] + 1)));
   });
 
   test.each(FLOAT_TYPES)("decodeFloats reads %s from a misaligned buffer", (type) => {
