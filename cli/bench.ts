@@ -1,6 +1,7 @@
 import { availableParallelism } from "node:os";
 import { Command, InvalidArgumentError } from "commander";
 import { UserError } from "../common/errors.ts";
+import { attentionCommand } from "./bench/attention.ts";
 import { ROW_NAMES, type RowName } from "./bench/rows.ts";
 import { variantsCommand } from "./bench/variants/command.ts";
 import { addModelFlags, fetchModel, type ModelFlags } from "./flags/model.ts";
@@ -33,6 +34,7 @@ export function benchCommand(buildRanks: BuildRanks): Command {
     .option("--output-tokens <count>", "tokens that each stream decodes", integer(8), 128)
     .option("--llama-server <path>", "llama.cpp's llama-server, to run on the same file", notBlank)
     .option("--json", "print the results as JSON")
+    .addCommand(attentionCommand(buildRanks))
     .addCommand(variantsCommand(buildRanks))
     .hook("preSubcommand", (bench, subcommand) => {
       const early = bench.options.find((option) => bench.getOptionValueSource(option.attributeName()) === "cli");

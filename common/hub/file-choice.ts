@@ -16,7 +16,7 @@ const TEXT_FILES = [
 ];
 
 /** Types that the kernels read, in the order taken when the user names none. */
-const PREFERRED_QUANTS = ["Q4_0", "Q4_1", "Q5_0", "Q5_1", "Q8_0", "BF16", "F16", "F32"];
+const PREFERRED_QUANTS = ["Q4_K_M", "Q4_0", "Q4_1", "Q5_K_M", "Q6_K", "Q5_0", "Q5_1", "Q8_0", "BF16", "F16", "F32"];
 
 const GGUF_ENDING = /(-\d{5}-of-\d{5})?\.gguf$/i;
 const stemOf = (name: string) => name.replace(GGUF_ENDING, "");

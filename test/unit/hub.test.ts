@@ -144,6 +144,7 @@ test("a GGUF file is chosen by its whole tag", () => {
   const names = ["m-BF16.gguf", "m.f16.gguf", "mmproj-F16.gguf", "m-Q4_K_M.gguf", "m-Q4_0_4_4.gguf", ...parts];
   expect(chooseGguf("o/n", names, "F16")).toEqual(["m.f16.gguf"]);
   expect(chooseGguf("o/n", names, "m-BF16.gguf")).toEqual(["m-BF16.gguf"]);
-  expect(chooseGguf("o/n", names)).toEqual(parts);
+  expect(chooseGguf("o/n", names)).toEqual(["m-Q4_K_M.gguf"]);
+  expect(chooseGguf("o/n", names, "Q8_0")).toEqual(parts);
   expect(() => chooseGguf("o/n", ["a-Q4_0.gguf", "b-Q4_0.gguf"])).toThrow("several GGUF files");
 });

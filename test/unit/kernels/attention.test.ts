@@ -113,9 +113,8 @@ describe.each(MODES)("a $poolType pool (exact: $exact)", (mode) => {
     return expectOnAllTargets(attention, toleranceOf(true, 0));
   });
 
-  // What lets a verified draft give the very tokens that decoding would. It does not hold yet: the count of rows
-  // chooses between two kernels, and two ways of splitting the entries, that sum in different orders.
-  test.fails("a token has the same bits alone and in a query of up to 8 tokens", async () => {
+  // What lets a verified draft give the very tokens that decoding would.
+  test("a token has the same bits alone and in a query of up to 8 tokens", async () => {
     for (const [group, history] of [
       [1, 20],
       [4, 20],

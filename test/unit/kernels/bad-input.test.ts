@@ -262,8 +262,7 @@ test("a program with changed or missing words runs or is refused, and the device
     const words = [...recorded];
     for (let changes = random.integer(1, 3); changes > 0; changes--) {
       const word = random.pick([-1, 0, 1, 2, 3, 5, 8, 9, 255, 2 ** 31 - 1, -(2 ** 31)]);
-      // All but the last word: `sample` does not check that its results have a buffer of their own.
-      words[random.integer(0, words.length - 2)] = word;
+      words[random.integer(0, words.length - 1)] = word;
     }
     await runWords(words).catch((error) => expect(error).toBeInstanceOf(Error));
   }
