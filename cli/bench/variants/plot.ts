@@ -44,6 +44,7 @@ export function plotReport(report: Report): string {
   const note = runs === 1 ? "One run." : `Bars are medians of ${runs} runs, and lines span the runs.`;
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" width="${width}" height="${height}" viewBox="0 0 ${width} ${height}" font-family="sans-serif" font-size="12" fill="#222">`,
+    "<title>Attention variants compared</title>",
     `<rect width="${width}" height="${height}" fill="#fff"/>`,
     label(MARGIN, 24, describeLoad(report), ' font-size="14" font-weight="bold"'),
     ...report.variants.map(({ name }, row) => label(MARGIN, middleOf(row), name)),
