@@ -1,0 +1,1 @@
+"""Layer-wise healing: fits a converted model's attention to its source's."""
