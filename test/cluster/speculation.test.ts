@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { resolveDemo } from "../../common/hub/demo.ts";
 import type { EngineOptions } from "../../coordinator/engine/engine.ts";
 import { expectClose } from "../support/closeness.ts";
 import { fixturePath, type RealServer, serveModel } from "../support/real-server.ts";
@@ -50,4 +51,14 @@ test.each<[string, Partial<EngineOptions>]>([
   const [replica] = (await (await fetch(`${server.httpAddress}/v1/cluster`)).json()).replicas;
   expect(replica.accepted_tokens).toBeGreaterThan(50);
   expect(replica.drafted_tokens - replica.accepted_tokens).toBeGreaterThan(20);
+});
+
+test("in the default mode, speculation leaves the demo model's reply the same to the bit", async () => {
+  const demo = await resolveDemo();
+  const sentence = "The keeper climbed the stairs at dusk, trimmed the wick, and watched the ships pass the reef.";
+  const request = { prompt: `${sentence}\n\nAgain, word for word:\n\nThe keeper`, max_tokens: 64, logprobs: 1 };
+  const expected = await (await serveModel(demo, { exact: false })).complete(request);
+  const server = await serveModel(demo, { exact: false, speculativeConfig });
+  expect(await server.complete(request)).toEqual(expected);
+  expect(server.status().acceptedTokens).toBeGreaterThan(10);
 });
