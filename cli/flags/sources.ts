@@ -38,7 +38,8 @@ function applyVariables(command: Command): void {
 }
 
 async function readConfig(path: string): Promise<[string, unknown][]> {
-  const [text, yaml] = await Promise.all([readTextFile(path), import("yaml")]);
+  // Bundled, a CommonJS package that loads lazily has only a default export.
+  const [text, { default: yaml }] = await Promise.all([readTextFile(path), import("yaml")]);
   let config: unknown;
   try {
     // Every value stays text, so that a key such as 007 or a 64-bit seed reads as it would on the command line.

@@ -47,6 +47,14 @@ test.each(["SIGINT", "SIGTERM"] as const)("%s closes the server and its ranks", 
   expect((await headshard(["generate", "x", "--address", grpc])).stderr).toContain(`no gRPC server answers at ${grpc}`);
 });
 
+test("serve reads its flags from a config file", async () => {
+  const file = join(scratchFolder(), "serve.yaml");
+  writeFileSync(file, `model: ${JSON.stringify(TINY)}\nserved-model-name: tiny\nmax_model_len: 64\n`);
+  const { http } = await serveCommand([...HEADSHARD, "serve", "--config", file]);
+  const { data } = await (await fetch(`${http}/v1/models`)).json();
+  expect(data).toMatchObject([{ id: "tiny", max_model_len: 64 }]);
+});
+
 test("the quick start answers on two ranks and keeps serving", async () => {
   const { child, http, stderr } = await serveCommand([process.execPath, join(packageRoot, "setup", "start.js")]);
   const { replicas } = await (await fetch(`${http}/v1/cluster`)).json();
