@@ -33,7 +33,7 @@ export async function readTextFile(path: string): Promise<string> {
 export function decodeText(bytes: Buffer, source: string): string {
   const encoding = encodingOf(bytes);
   try {
-    return new TextDecoder(encoding, { fatal: true }).decode(bytes).replaceAll("\r\n", "\n");
+    return new TextDecoder(encoding, { fatal: true }).decode(bytes).replace(/\r\n?/g, "\n");
   } catch {
     throw new UserError(`${source} is not valid ${encoding} text; save it as UTF-8`);
   }

@@ -23,6 +23,10 @@ test.each(Object.entries(ENCODINGS))("%s with CRLF reads like a clean file", asy
   expect(await readJsonFile(scratchFile("a.json", encode('{\r\n"é": 1}\r\n\r\n')))).toEqual({ é: 1 });
 });
 
+test("a lone CR ends a line", async () => {
+  expect(await readTextFile(scratchFile("a.txt", Buffer.from("a\rb\r\r\nc\n")))).toBe("a\nb\n\nc\n");
+});
+
 test("a file that cannot be read is named with the cause", async () => {
   expect(await refusal(readTextFile(scratchFile("a.txt", Buffer.from("café!", "latin1"))))).toMatch(
     /a\.txt is not valid UTF-8/,
