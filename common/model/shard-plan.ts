@@ -76,8 +76,9 @@ function checkTokenSplit({ cacheHeads }: ModelConfig, rankCount: number, tokenSp
 export function planShards(config: ModelConfig, rankCount: number, tokenSplit = 1): Shard[] {
   const limit = mostRanks(config);
   if (!Number.isInteger(rankCount) || rankCount < 1 || rankCount > limit) {
+    const cause = limit === config.queryHeads ? `${limit} query heads` : `an MLP or a vocabulary of ${limit}`;
     throw new UserError(
-      `--tensor-parallel-size must be from 1 to ${limit} for a model with ${config.queryHeads} query heads, not ${rankCount}`,
+      `--tensor-parallel-size must be from 1 to ${limit} for a model with ${cause}, not ${rankCount}`,
     );
   }
   checkTokenSplit(config, rankCount, tokenSplit);
