@@ -11,4 +11,5 @@ const buildDirectory = process.env.HEADSHARD_BUILD_DIR ?? join(packageRoot, "bui
 export const installationEnvironment = { HEADSHARD_PACKAGE_ROOT: packageRoot, HEADSHARD_BUILD_DIR: buildDirectory };
 
 export const addonPath = join(buildDirectory, "native", "headshard.node");
+export const cudaAddonPath = process.env.HEADSHARD_CUDA_ADDON || join(buildDirectory, "native", "headshard-cuda.node");
 export const workerEntry = join(buildDirectory, "js", "worker.js");

@@ -61,7 +61,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
 endif()
 
 if(NODE_API_INCLUDE)
-  add_library(headshard MODULE binding/addon.cc)
+  add_library(headshard MODULE binding/addon.cc binding/device.cc)
   set_target_properties(headshard PROPERTIES PREFIX "" SUFFIX ".node")
   target_include_directories(headshard SYSTEM PRIVATE ${NODE_API_INCLUDE} ${NODE_ADDON_API_INCLUDE})
   target_compile_definitions(headshard PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_ADDON_API_CPP_EXCEPTIONS_ALL)

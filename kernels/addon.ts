@@ -31,17 +31,51 @@ export interface Peaks {
   operationsPerSecond: number;
 }
 
-export interface Addon {
-  Device: new (options: DeviceOptions) => NativeDevice;
+/** What the module of every back end exports. */
+export interface DeviceModule<Options> {
+  Device: new (options: Options) => NativeDevice;
   /** An operation's code is its index. */
   operations: string[];
+}
+
+export interface Addon extends DeviceModule<DeviceOptions> {
   /** The instruction sets that this processor can run, fastest first. */
   cpuForms: string[];
   /** Blocks for about a tenth of a second, reading `bytes` of memory and running the form's fastest multiply-add. */
   measureCpuPeaks(form: string, threads: number, bytes: number): Peaks;
 }
 
+export interface CudaDeviceOptions {
+  /** An index into `CudaAddon.devices()`. */
+  ordinal: number;
+  /** Products take 32-bit inputs, not rounded ones. */
+  exact: boolean;
+  /** The other ranks, which have the same id. They meet when the first program runs, even an empty one. */
+  group?: { id: Uint8Array; rank: number; rankCount: number; timeoutMs: number };
+}
+
+export interface CudaDeviceInfo {
+  name: string;
+  totalBytes: number;
+  freeBytes: number;
+  /** Such as "8.0". */
+  computeCapability: string;
+}
+
+export interface CudaAddon extends DeviceModule<CudaDeviceOptions> {
+  /** Throws one line when there is no driver. */
+  devices(): CudaDeviceInfo[];
+  /** Such as "2.32.3". */
+  ncclVersion(): string;
+  /** Rank 0 makes one for each new group, in its own process, since the others connect to it there. */
+  ncclUniqueId(): Uint8Array;
+}
+
 export function loadAddon(path: string): Addon {
+  return createRequire(import.meta.url)(path);
+}
+
+export function loadCudaAddon(path: string): CudaAddon {
   return createRequire(import.meta.url)(path);
 }
 

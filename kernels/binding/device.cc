@@ -1,0 +1,144 @@
+#include "binding/device.h"
+
+#include <optional>
+
+#include "core/queue.h"
+
+namespace headshard {
+namespace {
+
+ElementType elementTypeOf(const std::string& name) {
+  if (name == "float32") return ElementType::Float32;
+  if (name == "bfloat16") return ElementType::Bfloat16;
+  check(name == "int32", "unknown element type");
+  return ElementType::Int32;
+}
+
+WeightType weightTypeOf(const std::string& name) {
+  for (size_t type = 0; type < kStoredBlocks.size(); ++type) {
+    if (kStoredBlocks[type].name == name) return static_cast<WeightType>(type);
+  }
+  throw std::runtime_error("unknown weight type " + name);
+}
+
+class Device : public Napi::ObjectWrap<Device> {
+ public:
+  static Napi::Function define(Napi::Env env, OpenBackend open) {
+    return DefineClass(env, "Device",
+                       {
+                           InstanceMethod<&Device::createBuffer>("createBuffer"),
+                           InstanceMethod<&Device::resizeBuffer>("resizeBuffer"),
+                           InstanceMethod<&Device::write>("write"),
+                           InstanceMethod<&Device::read>("read"),
+                           InstanceMethod<&Device::createMatrix>("createMatrix"),
+                           InstanceMethod<&Device::fillMatrix>("fillMatrix"),
+                           InstanceMethod<&Device::run>("run"),
+                           InstanceMethod<&Device::close>("close"),
+                       },
+                       reinterpret_cast<void*>(open));
+  }
+
+  explicit Device(const Napi::CallbackInfo& info)
+      : ObjectWrap(info), backend_(reinterpret_cast<OpenBackend>(info.Data())(info[0].As<Napi::Object>())) {
+    resources_.emplace(*backend_);
+    completion_ = Completion::New(info.Env(), "headshard", 0, 1);
+    completion_.Unref(info.Env());
+    queue_.emplace(*backend_, *resources_, [this](const std::string& failure) {
+      failure_ = failure;
+      completion_.NonBlockingCall(this);
+    });
+    // Hooks run newest first, so this one stops the queue before Node tears down what the queue calls.
+    exitHook_ = info.Env().AddCleanupHook(&Device::stopAtExit, this);
+  }
+
+  ~Device() override { release(); }
+
+ private:
+  static void stopAtExit(Device* device) {
+    device->exiting_ = true;
+    device->release();
+  }
+
+  static void settle(Napi::Env env, Napi::Function, std::nullptr_t*, Device* device) {
+    if (!env) return;
+    const Napi::Promise::Deferred running = *device->running_;
+    device->running_.reset();
+    if (device->queue_) device->completion_.Unref(env);
+    if (device->failure_.empty()) {
+      running.Resolve(env.Undefined());
+    } else {
+      running.Reject(Napi::Error::New(env, device->failure_).Value());
+    }
+    device->Unref();
+  }
+
+  using Completion = Napi::TypedThreadSafeFunction<std::nullptr_t, Device, settle>;
+
+  void release() {
+    if (!queue_) return;
+    queue_.reset();
+    completion_.Release();
+    resources_.reset();
+    backend_.reset();
+    if (!exiting_) exitHook_.Remove(Env());
+  }
+
+  Resources& idleResources() {
+    check(queue_.has_value(), "the device is closed");
+    check(!running_, "the device is running a program");
+    return *resources_;
+  }
+
+  Napi::Value createBuffer(const Napi::CallbackInfo& info) {
+    return Napi::Number::New(Env(), idleResources().createBuffer(elementTypeOf(textOf(info[0])), sizeOf(info[1])));
+  }
+
+  void resizeBuffer(const Napi::CallbackInfo& info) { idleResources().resizeBuffer(intOf(info[0]), sizeOf(info[1])); }
+
+  void write(const Napi::CallbackInfo& info) {
+    idleResources().write(intOf(info[0]), bytesOf(info[1], sizeOf(info[2])));
+  }
+
+  void read(const Napi::CallbackInfo& info) { idleResources().read(intOf(info[0]), bytesOf(info[1], sizeOf(info[2]))); }
+
+  Napi::Value createMatrix(const Napi::CallbackInfo& info) {
+    const MatrixShape shape{weightTypeOf(textOf(info[0])), intOf(info[1]), intOf(info[2]), intOf(info[3])};
+    return Napi::Number::New(Env(), idleResources().createMatrix(shape));
+  }
+
+  void fillMatrix(const Napi::CallbackInfo& info) {
+    const std::span<std::byte> stored = bytesOf(info[3], info[3].As<Napi::TypedArray>().ElementLength());
+    idleResources().fillMatrix(intOf(info[0]), intOf(info[1]), intOf(info[2]), stored, sizeOf(info[4]));
+  }
+
+  Napi::Value run(const Napi::CallbackInfo& info) {
+    idleResources();
+    check(info[0].As<Napi::TypedArray>().TypedArrayType() == napi_int32_array, "a program is an Int32Array");
+    const size_t length = sizeOf(info[1]);
+    queue_->submit({reinterpret_cast<const int32_t*>(bytesOf(info[0], length).data()), length});
+    running_ = Napi::Promise::Deferred::New(Env());
+    completion_.Ref(Env());
+    Ref();
+    return running_->Promise();
+  }
+
+  void close(const Napi::CallbackInfo&) { release(); }
+
+  std::unique_ptr<Backend> backend_;
+  std::optional<Resources> resources_;
+  std::optional<Queue> queue_;
+  Completion completion_;
+  std::optional<Napi::Promise::Deferred> running_;
+  std::string failure_;
+  Napi::Env::CleanupHook<void (*)(Device*), Device> exitHook_;
+  bool exiting_ = false;
+};
+
+}  // namespace
+
+void exportDevice(Napi::Object exports, OpenBackend open) {
+  exports.Set("Device", Device::define(exports.Env(), open));
+  exports.Set("operations", listOf(exports.Env(), Interpreter::operationNames()));
+}
+
+}  // namespace headshard
