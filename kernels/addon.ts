@@ -1,4 +1,5 @@
 import { createRequire } from "node:module";
+import type { JoinedCollectives } from "./gloo.ts";
 
 export type ElementType = "float32" | "bfloat16" | "int32";
 export type HostArray = Float32Array | Int32Array | Uint16Array;
@@ -11,6 +12,8 @@ export interface DeviceOptions {
   exact: boolean;
   /** The other ranks, which have the same empty file open as `descriptor`. */
   group?: { descriptor: number; rank: number; rankCount: number; timeoutMs: number };
+  /** In place of `group`, for ranks that share no file. */
+  collectives?: JoinedCollectives;
 }
 
 /** While a program runs, every call but `close` throws. */
@@ -57,6 +60,7 @@ export interface CudaDeviceOptions {
 export interface CudaDeviceInfo {
   name: string;
   totalBytes: number;
+  /** Measured each time it is read, which makes this process take some memory on that GPU. */
   freeBytes: number;
   /** Such as "8.0". */
   computeCapability: string;

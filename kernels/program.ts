@@ -63,6 +63,9 @@ export interface Routing {
 const ACTIVATIONS = ["silu", "gelu"] as const;
 export type Activation = (typeof ACTIVATIONS)[number];
 
+const REDUCTIONS = ["sum", "max"] as const;
+export type Reduction = (typeof REDUCTIONS)[number];
+
 /** The device operations. Each acts on the first `rows` rows of its views, and writes to the last argument. */
 export class Program extends ProgramWriter {
   /** Looks up tokens in a table that starts at `firstToken`. Tokens that it lacks give zeros. */
@@ -162,9 +165,14 @@ export class Program extends ProgramWriter {
     this.operation("sumChoices", rows).view(values).int(choices.id).view(target);
   }
 
-  /** Sums over the ranks, in place. Every rank gets the same bits. */
-  allReduce(rows: number, values: View): void {
-    this.operation("allReduce", rows).view(values);
+  /** Reduces over the ranks, in place. Every rank gets the same bits. */
+  allReduce(rows: number, values: View, reduction: Reduction = "sum"): void {
+    this.operation("allReduce", rows).view(values).int(REDUCTIONS.indexOf(reduction));
+  }
+
+  /** Gives every rank the values of rank `root`. */
+  broadcast(rows: number, root: number, values: View): void {
+    this.operation("broadcast", rows).view(values).int(root);
   }
 
   /** Each rank fills in the columns that the others hold. */

@@ -55,7 +55,7 @@ class SharedMemory final : public Collectives {
 
   ~SharedMemory() override { munmap(mailboxes_, bytes_); }
 
-  void allReduce(std::span<float> values) override {
+  void allReduce(std::span<float> values, Reduction reduction) override {
     for (size_t first = 0; first < values.size(); first += kSlotValues) {
       const size_t count = std::min(kSlotValues, values.size() - first);
       float* __restrict sums = values.data() + first;
@@ -64,8 +64,25 @@ class SharedMemory final : public Collectives {
       if (group_.rank != 0) std::copy_n(await(0), count, sums);
       for (int rank = 1; rank < group_.rankCount; ++rank) {
         const float* __restrict part = await(rank);
-        for (size_t index = 0; index < count; ++index) sums[index] += part[index];
+        if (reduction == Reduction::Sum) {
+          for (size_t index = 0; index < count; ++index) sums[index] += part[index];
+        } else {
+          for (size_t index = 0; index < count; ++index) sums[index] = std::max(sums[index], part[index]);
+        }
       }
+    }
+  }
+
+  void broadcast(std::span<float> values, int root) override {
+    check(root < group_.rankCount, "the root is outside the group");
+    for (size_t first = 0; first < values.size(); first += kSlotValues) {
+      const size_t count = std::min(kSlotValues, values.size() - first);
+      float* own = startRound();
+      if (group_.rank == root) std::copy_n(values.data() + first, count, own);
+      publish();
+      // Waiting for all is what lets the slots be used again.
+      for (int rank = 0; rank < group_.rankCount; ++rank) await(rank);
+      if (group_.rank != root) std::copy_n(await(root), count, values.data() + first);
     }
   }
 

@@ -26,6 +26,8 @@ class Backend {
   // Called on the queue's thread around each program.
   virtual void begin() = 0;
   virtual void finish() = 0;
+  // Called on the queue's thread before it ends.
+  virtual void leaveGroup() {}
   // Called from any thread to end waits for other ranks.
   virtual void abort() = 0;
 
@@ -47,7 +49,8 @@ class Backend {
   virtual void expertMatmul(const View& input, std::span<const Matrix* const> experts, const Choice* choices,
                             const View& output) = 0;
   virtual void sumChoices(const View& values, const Choice* choices, const View& target) = 0;
-  virtual void allReduce(const View& values) = 0;
+  virtual void allReduce(const View& values, Reduction reduction) = 0;
+  virtual void broadcast(const View& values, int root) = 0;
   virtual void allGather(const View& values, std::span<const ColumnRange> columnsByRank) = 0;
   virtual void sample(const Sampling& sampling) = 0;
 };

@@ -22,7 +22,7 @@ struct View {
   int heads;
   int width;
 
-  float* at(size_t row, size_t head = 0) const { return data + row * rowStride + head * headStride; }
+  constexpr float* at(size_t row, size_t head = 0) const { return data + row * rowStride + head * headStride; }
 };
 
 struct MatrixShape {
@@ -48,6 +48,8 @@ struct Product {
 
 enum class Activation { Silu, Gelu };
 
+enum class Reduction { Sum, Max };
+
 struct PagePool {
   std::byte* data;
   ElementType type;
@@ -55,8 +57,8 @@ struct PagePool {
   int pageEntries;
   int width;
 
-  size_t entryBytes() const { return width * bytesOf(type); }
-  size_t pageBytes() const { return pageEntries * entryBytes(); }
+  constexpr size_t entryBytes() const { return width * bytesOf(type); }
+  constexpr size_t pageBytes() const { return pageEntries * entryBytes(); }
 };
 
 // The records of a step's page directory, as worker/kv/page-directory.ts writes them.

@@ -20,6 +20,7 @@ const Interpreter::Operation Interpreter::kOperations[] = {
     {"expertMatmul", &Interpreter::expertMatmul},
     {"sumChoices", &Interpreter::sumChoices},
     {"allReduce", &Interpreter::allReduce},
+    {"broadcast", &Interpreter::broadcast},
     {"allGather", &Interpreter::allGather},
     {"sample", &Interpreter::sample},
 };
@@ -33,18 +34,29 @@ std::vector<std::string_view> Interpreter::operationNames() {
 void Interpreter::run(std::span<const int32_t> program, const std::atomic<bool>& stop) {
   ProgramReader in(program, resources_);
   backend_.begin();
-  while (!in.done() && !stop.load(std::memory_order_relaxed)) {
-    const size_t code = in.count();
-    check(code < std::size(kOperations), "unknown operation");
-    try {
-      (this->*kOperations[code].run)(in, in.count());
-    } catch (const std::exception& error) {
-      backend_.finish();
-      throw std::runtime_error(std::string(kOperations[code].name) + ": " + error.what());
-    }
+  std::exception_ptr failure;
+  try {
+    while (!in.done() && !stop.load(std::memory_order_relaxed)) runOperation(in);
+  } catch (...) {
+    failure = std::current_exception();
   }
-  backend_.finish();
+  try {
+    backend_.finish();
+  } catch (...) {
+    if (!failure) throw;
+  }
+  if (failure) std::rethrow_exception(failure);
   check(!stop.load(), "the device was closed");
+}
+
+void Interpreter::runOperation(ProgramReader& in) {
+  const size_t code = in.count();
+  check(code < std::size(kOperations), "unknown operation");
+  try {
+    (this->*kOperations[code].run)(in, in.count());
+  } catch (const std::exception& error) {
+    throw std::runtime_error(std::string(kOperations[code].name) + ": " + error.what());
+  }
 }
 
 void Interpreter::embed(ProgramReader& in, int rows) {
@@ -201,9 +213,15 @@ void Interpreter::sumChoices(ProgramReader& in, int rows) {
 }
 
 void Interpreter::allReduce(ProgramReader& in, int rows) {
-  const View values = in.flatView(rows);
-  check(values.rowStride == static_cast<size_t>(values.width), "the rows must be contiguous");
-  backend_.allReduce(values);
+  const View values = in.contiguousView(rows);
+  const int reduction = in.count();
+  check(reduction <= static_cast<int>(Reduction::Max), "unknown reduction");
+  backend_.allReduce(values, static_cast<Reduction>(reduction));
+}
+
+void Interpreter::broadcast(ProgramReader& in, int rows) {
+  const View values = in.contiguousView(rows);
+  backend_.broadcast(values, in.count());
 }
 
 void Interpreter::allGather(ProgramReader& in, int rows) {

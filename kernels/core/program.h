@@ -25,6 +25,8 @@ class Interpreter {
   };
   static const Operation kOperations[];
 
+  void runOperation(ProgramReader& in);
+
   void embed(ProgramReader& in, int rows);
   void copy(ProgramReader& in, int rows);
   void gatherRows(ProgramReader& in, int rows);
@@ -42,6 +44,7 @@ class Interpreter {
   void expertMatmul(ProgramReader& in, int rows);
   void sumChoices(ProgramReader& in, int rows);
   void allReduce(ProgramReader& in, int rows);
+  void broadcast(ProgramReader& in, int rows);
   void allGather(ProgramReader& in, int rows);
   void sample(ProgramReader& in, int rows);
 

@@ -40,6 +40,12 @@ class ProgramReader {
     return flat;
   }
 
+  View contiguousView(int rows) {
+    const View flat = flatView(rows);
+    check(flat.rowStride == static_cast<size_t>(flat.width), "the rows must be contiguous");
+    return flat;
+  }
+
   View viewLike(const View& other) {
     const View same = view(other.rows);
     check(same.heads == other.heads && same.width == other.width, "two views differ in shape");

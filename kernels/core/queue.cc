@@ -32,7 +32,7 @@ void Queue::serve() {
     {
       std::unique_lock lock(mutex_);
       wake_.wait(lock, [this] { return pending_ || stop_; });
-      if (!pending_) return;
+      if (!pending_) return backend_.leaveGroup();
       pending_ = false;
     }
     std::string failure;

@@ -140,8 +140,12 @@ class CpuBackend final : public Backend {
     experts_.sum(values, choices, target);
   }
 
-  void allReduce(const View& values) override {
-    if (collectives_) collectives_->allReduce({values.data, values.rows * values.rowStride});
+  void allReduce(const View& values, Reduction reduction) override {
+    if (collectives_) collectives_->allReduce({values.data, values.rows * values.rowStride}, reduction);
+  }
+
+  void broadcast(const View& values, int root) override {
+    if (collectives_) collectives_->broadcast({values.data, values.rows * values.rowStride}, root);
   }
 
   void allGather(const View& values, std::span<const ColumnRange> columnsByRank) override {
