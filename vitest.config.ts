@@ -10,6 +10,8 @@ export default defineConfig({
         test: {
           name: "serving",
           include: ["test/{reference,cluster}/**/*.test.ts"],
+          // Commands that name no device would otherwise take the GPUs of a machine that has some.
+          env: { HEADSHARD_DEVICE: "cpu" },
           // Each file starts servers that want every core.
           fileParallelism: false,
           sequence: { groupOrder: 1 },

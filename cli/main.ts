@@ -1,17 +1,18 @@
-import { readFileSync } from "node:fs";
-import { join } from "node:path";
 import { Command } from "commander";
 import { UserError } from "../common/errors.ts";
-import { packageRoot } from "../common/installation.ts";
+import { readManifest } from "../common/installation.ts";
 import { benchCommand } from "./bench.ts";
 import { chatCommand } from "./chat.ts";
+import { coordinatorCommand } from "./coordinator.ts";
 import { addFlagSources } from "./flags/sources.ts";
 import { respell } from "./flags/spelling.ts";
 import { generateCommand } from "./generate.ts";
 import { planCommand } from "./plan.ts";
 import { pullCommand } from "./pull.ts";
 import { quickstartCommand } from "./quickstart.ts";
+import { selftestCommand } from "./selftest.ts";
 import { type BuildRanks, serveCommand } from "./serve.ts";
+import { workerCommand } from "./worker.ts";
 
 function printError(message: string): void {
   process.stderr.write(`headshard: ${message.trim().replace(/\s*\n\s*/g, " ")}\n`);
@@ -19,7 +20,7 @@ function printError(message: string): void {
 
 /** A subcommand's file imports anything heavy inside its action, so only the one that runs is loaded. */
 function createProgram(buildRanks: BuildRanks): Command {
-  const { version, description } = JSON.parse(readFileSync(join(packageRoot, "package.json"), "utf8"));
+  const { version, description } = readManifest();
   const program = new Command("headshard")
     .description(description)
     .version(version)
@@ -30,6 +31,7 @@ function createProgram(buildRanks: BuildRanks): Command {
     program.addCommand(addFlagSources(command, serve).copyInheritedSettings(program), { hidden });
   for (const command of [serve, chatCommand(), generateCommand(), pullCommand(), planCommand()]) add(command);
   add(benchCommand(buildRanks));
+  for (const command of [coordinatorCommand(), workerCommand(buildRanks), selftestCommand(buildRanks)]) add(command);
   add(quickstartCommand(buildRanks), true);
   return program;
 }

@@ -26,7 +26,8 @@ async function showAnswer(address: string, flags: ServeFlags, maxModelLen: numbe
 
 /** What `npm start` runs: `serve` with other defaults, and one answer to show that it works. */
 export function quickstartCommand(buildRanks: BuildRanks): Command {
-  return addServeFlags(new Command("quickstart"), { model: "demo", ranks: 2, logLevel: "warn" }).action(
+  // On the CPU, since two ranks would need two GPUs.
+  return addServeFlags(new Command("quickstart"), { model: "demo", ranks: 2, logLevel: "warn", device: "cpu" }).action(
     async (_model, flags: ServeFlags) => {
       const server = await startServing(flags, buildRanks);
       await showAnswer(server.grpcAddress, flags, server.engine.maxModelLen);

@@ -1,13 +1,15 @@
-import { Command, Option } from "commander";
-import type { SpeculativeConfig } from "../coordinator/engine/engine.ts";
-import type { RunningServer } from "../coordinator/server.ts";
+import { Command } from "commander";
+import { DEFAULT_GPU_MEMORY_UTILIZATION, type SpeculativeConfig } from "../coordinator/engine/engine.ts";
+import type { RunningServer, ServerOptions } from "../coordinator/server.ts";
+import { checkDriver, chooseDevice } from "./device-choice.ts";
 import { batchedTokensOption, blockSizeOption } from "./flags/blocks.ts";
 import { addModelFlags, addShardingFlags, fetchModel, type ModelFlags, type ShardingFlags } from "./flags/model.ts";
+import { type DeviceFlag, deviceOption, fraction, logLevelOption, threadsOption, timeoutOption } from "./flags/ranks.ts";
 import { speculativeConfig } from "./flags/speculative-config.ts";
 import { integer, notBlank, size } from "./flags/values.ts";
 
-/** The launcher's way to build the worker and the addon, if they are missing or stale. */
-export type BuildRanks = () => Promise<void>;
+/** The launcher's way to build the worker and the addon, and one further module, if they are missing or stale. */
+export type BuildRanks = (extra?: "cuda" | "gloo") => Promise<void>;
 
 export interface ServeFlags extends ModelFlags, ShardingFlags {
   host: string;
@@ -16,7 +18,10 @@ export interface ServeFlags extends ModelFlags, ShardingFlags {
   apiKey?: string;
   servedModelName?: string;
   chatTemplate?: string;
+  device: DeviceFlag;
   threads?: number;
+  collectiveTimeout: number;
+  gpuMemoryUtilization: number;
   maxModelLen?: number;
   maxNumSeqs: number;
   maxNumBatchedTokens: number;
@@ -28,12 +33,11 @@ export interface ServeFlags extends ModelFlags, ShardingFlags {
   json?: boolean;
 }
 
-const LOG_LEVELS = ["trace", "debug", "info", "warn", "error", "silent"];
 const CLOSE_DEADLINE_MS = 15_000;
 
 export function addServeFlags(
   command: Command,
-  defaults: { model?: string; ranks: number; logLevel: string },
+  defaults: { model?: string; ranks: number; logLevel: string; device?: DeviceFlag },
 ): Command {
   const port = integer(0, 65_535);
   return addShardingFlags(addModelFlags(command, defaults.model), defaults.ranks)
@@ -43,13 +47,20 @@ export function addServeFlags(
     .option("--api-key <key>", "key that clients must send as a bearer token", notBlank)
     .option("--served-model-name <name>", "the model's name in the APIs (default: as given)", notBlank)
     .option("--chat-template <template>", "Jinja chat template: a file, or its text", notBlank)
-    .addOption(new Option("--device <device>", "where the ranks compute").choices(["auto", "cpu"]).default("auto"))
-    .option("--threads <count>", "compute threads per rank (default: the cores, shared among ranks)", integer(1, 1024))
+    .addOption(deviceOption(defaults.device))
+    .addOption(threadsOption())
+    .addOption(timeoutOption("longest wait of a rank for the others"))
     .option("--max-model-len <tokens>", "longest prompt plus reply (default: the model's context)", size())
     .option("--max-num-seqs <count>", "most sequences in a batch", size(), 256)
     .addOption(batchedTokensOption())
     .addOption(blockSizeOption())
     .option("--kv-cache-memory-bytes <bytes>", "KV pool of each rank", size(Number.MAX_SAFE_INTEGER))
+    .option(
+      "--gpu-memory-utilization <fraction>",
+      "share of each GPU's memory to use, which sizes the KV pool",
+      fraction,
+      DEFAULT_GPU_MEMORY_UTILIZATION,
+    )
     .option("--enable-prefix-caching", "reuse the KV of prompts that begin alike", true)
     .option("--no-enable-prefix-caching", "compute every prompt afresh")
     .option(
@@ -57,7 +68,7 @@ export function addServeFlags(
       'guess tokens from earlier text, as in {"method": "ngram", "num_speculative_tokens": 4}',
       speculativeConfig,
     )
-    .addOption(new Option("--log-level <level>", "logs go to stderr").choices(LOG_LEVELS).default(defaults.logLevel))
+    .addOption(logLevelOption(defaults.logLevel))
     .option("--json", "print the addresses as one line of JSON");
 }
 
@@ -75,30 +86,35 @@ function closeOnSignals(server: RunningServer): void {
 }
 
 /** Starts a server that runs until a signal closes it. */
-export async function startServing(flags: ServeFlags, buildRanks: BuildRanks): Promise<RunningServer> {
-  // The model comes first, so that a mistyped name is reported before a long compilation.
-  const modelPath = await fetchModel(flags);
-  await buildRanks();
-  const [{ startServer }, { createLogger }] = await Promise.all([
-    import("../coordinator/server.ts"),
-    import("./logger.ts"),
-  ]);
-  const server = await startServer({
-    ...flags,
-    modelPath,
-    servedModelName: flags.servedModelName ?? flags.model,
-    exact: flags.dtype === "float32",
-    logger: createLogger(flags.logLevel),
-  });
+export async function runServer(
+  flags: ServeFlags,
+  options: Pick<ServerOptions, "modelPath" | "logger" | "devices" | "workers">,
+): Promise<RunningServer> {
+  const { startServer } = await import("../coordinator/server.ts");
+  const servedModelName = flags.servedModelName ?? flags.model;
+  const server = await startServer({ ...flags, ...options, servedModelName, exact: flags.dtype === "float32" });
   closeOnSignals(server);
   return server;
 }
 
-export function printAddresses({ httpAddress: http, grpcAddress: grpc }: RunningServer, flags: ServeFlags): void {
+/** Starts a server and its ranks. */
+export async function startServing(flags: ServeFlags, buildRanks: BuildRanks): Promise<RunningServer> {
+  // A missing driver is reported before a long download, and a mistyped name before a long compilation.
+  checkDriver(flags.device);
+  const modelPath = await fetchModel(flags);
+  const { device, explanation } = await chooseDevice(flags.device, flags.tensorParallelSize, buildRanks);
+  await buildRanks();
+  const logger = (await import("./logger.ts")).createLogger(flags.logLevel);
+  if (explanation) logger.info(explanation);
+  return runServer(flags, { modelPath, logger, devices: [device] });
+}
+
+export function printAddresses(server: RunningServer, flags: ServeFlags): void {
+  const { httpAddress: http, grpcAddress: grpc, workerAddress: workers } = server;
   const model = flags.servedModelName ?? flags.model;
-  console.log(
-    flags.json ? JSON.stringify({ http, grpc, model }) : `Serving ${model}\n  HTTP  ${http}\n  gRPC  ${grpc}`,
-  );
+  const lines = [`Serving ${model}`, `  HTTP  ${http}`, `  gRPC  ${grpc}`];
+  if (workers) lines.push(`Workers join at ${workers}`);
+  console.log(flags.json ? JSON.stringify({ http, grpc, model, workers }) : lines.join("\n"));
 }
 
 export function serveCommand(buildRanks: BuildRanks): Command {

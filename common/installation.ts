@@ -1,3 +1,4 @@
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 
@@ -12,4 +13,9 @@ export const installationEnvironment = { HEADSHARD_PACKAGE_ROOT: packageRoot, HE
 
 export const addonPath = join(buildDirectory, "native", "headshard.node");
 export const cudaAddonPath = process.env.HEADSHARD_CUDA_ADDON || join(buildDirectory, "native", "headshard-cuda.node");
+export const glooAddonPath = join(buildDirectory, "native", "headshard-gloo.node");
 export const workerEntry = join(buildDirectory, "js", "worker.js");
+
+export function readManifest(): { version: string; description: string } {
+  return JSON.parse(readFileSync(join(packageRoot, "package.json"), "utf8"));
+}

@@ -20,12 +20,12 @@ export function joinHostPort(host: string, port: number): string {
   return isIPv6(host) ? `[${host}]:${port}` : `${host}:${port}`;
 }
 
-export function listenFailure(error: unknown, host: string, port: number, flag: string): UserError {
+export function listenFailure(error: unknown, host: string, port: number, flag: string, hostFlag = "--host"): UserError {
   const cause = messageOf(error);
   if (cause.includes("EADDRINUSE")) {
     return new UserError(`Port ${port} on ${host} is already in use. Choose another with ${flag}.`);
   }
-  return new UserError(`Cannot listen on ${joinHostPort(host, port)} (${cause}). Check --host and ${flag}.`);
+  return new UserError(`Cannot listen on ${joinHostPort(host, port)} (${cause}). Check ${hostFlag} and ${flag}.`);
 }
 
 /** Finds a busy port now rather than after a large model has loaded. */

@@ -17,12 +17,17 @@ export interface RunningServer {
   httpAddress: string;
   /** `host:port` */
   grpcAddress: string;
+  /** `host:port`, when workers run apart. */
+  workerAddress?: string;
   engine: Engine;
   /** Fails what is still running, stops listening and waits for the workers to exit. */
   close(): Promise<void>;
 }
 
-/** Resolves once requests can be served. A start that fails leaves no worker and no listener behind. */
+/**
+ * Resolves once requests can be served or, if workers run apart, once it is listening for them.
+ * A start that fails leaves no worker and no listener behind.
+ */
 export async function startServer(options: ServerOptions): Promise<RunningServer> {
   const { logger, chatTemplate } = options;
   await checkPortsAreFree(options);
@@ -42,7 +47,7 @@ export async function startServer(options: ServerOptions): Promise<RunningServer
       // In this order, running requests learn why they failed before their connections close.
       await engine.close().finally(apis.close);
     };
-    return { httpAddress: apis.httpAddress, grpcAddress: apis.grpcAddress, engine, close };
+    return { httpAddress: apis.httpAddress, grpcAddress: apis.grpcAddress, workerAddress: engine.workerAddress, engine, close };
   } catch (error) {
     const engine = await starting.catch(() => undefined);
     await engine?.close();

@@ -70,3 +70,7 @@ if(NODE_API_INCLUDE)
     target_link_options(headshard PRIVATE -undefined dynamic_lookup)
   endif()
 endif()
+
+if(HEADSHARD_GLOO)
+  include(collectives/gloo.cmake)
+endif()

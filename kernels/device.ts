@@ -1,4 +1,4 @@
-import type { Addon, DeviceOptions, NativeDevice } from "./addon.ts";
+import type { Addon, CudaAddon, CudaDeviceOptions, DeviceModule, DeviceOptions, NativeDevice } from "./addon.ts";
 import { IntBuffer } from "./int-buffer.ts";
 import { Program } from "./program.ts";
 import { View } from "./view.ts";
@@ -21,8 +21,10 @@ export class Device {
   readonly program: Program;
   private readonly native: NativeDevice;
 
-  constructor(addon: Addon, options: DeviceOptions) {
-    this.native = new addon.Device(options);
+  constructor(addon: Addon, options: DeviceOptions);
+  constructor(addon: CudaAddon, options: CudaDeviceOptions);
+  constructor(addon: DeviceModule<never>, options: object) {
+    this.native = new addon.Device(options as never);
     this.program = new Program(addon.operations);
   }
 
@@ -43,6 +45,11 @@ export class Device {
 
   pagePool(type: "float32" | "bfloat16", pages: number, pageEntries: number, width: number): PagePool {
     return { buffer: this.native.createBuffer(type, pages * pageEntries * width), pageEntries, width };
+  }
+
+  /** Its contents are lost. */
+  resizePool({ buffer, pageEntries, width }: PagePool, pages: number): void {
+    this.native.resizeBuffer(buffer, pages * pageEntries * width);
   }
 
   /** Floats that are also a pool with one page for each head, so that attention can read what other operations wrote. */

@@ -1,5 +1,6 @@
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
+import { glooTargets } from "./gloo.js";
 import { findLayout } from "./layout.js";
 import { reportingFailure } from "./report.js";
 import { ensureBuilt, isFresh } from "./target.js";
@@ -24,5 +25,5 @@ export async function launch(args) {
   process.env.HEADSHARD_BUILD_DIR = layout.build;
   /** @type {typeof import("../cli/main.ts")} */
   const cli = await import(pathToFileURL(join(layout.build, cliTarget.output)).href);
-  await cli.main(args, () => build(rankTargets));
+  await cli.main(args, (extra) => build([...rankTargets, ...(extra === "gloo" ? glooTargets() : [])]));
 }

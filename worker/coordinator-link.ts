@@ -1,20 +1,107 @@
-import { Client, type ClientDuplexStream, credentials } from "@grpc/grpc-js";
-import type { ServiceDefinition } from "@grpc/proto-loader";
+import { on } from "node:events";
+import { hostname } from "node:os";
+import { setTimeout as sleep } from "node:timers/promises";
+import { Client, type ClientDuplexStream, credentials, type StatusObject, status } from "@grpc/grpc-js";
+import type { MethodDefinition, ServiceDefinition } from "@grpc/proto-loader";
 import { packageRoot } from "../common/installation.ts";
+import {
+  addressOfPeer,
+  HANDSHAKE_DEADLINE_MS,
+  isProof,
+  keepaliveOptions,
+  newNonce,
+  proofOf,
+} from "../common/ranks/link.ts";
+import type { JoinSettings, LocalPlace } from "../common/ranks/settings.ts";
 import type { JoinRequest, JoinResponse } from "../proto/generated/headshard/worker/v1/worker.ts";
 import { loadContract } from "../proto/load.ts";
 
-export type CoordinatorLink = ClientDuplexStream<JoinRequest, JoinResponse>;
+const RETRY_MS = 500;
+const REFUSALS = [status.UNAUTHENTICATED, status.FAILED_PRECONDITION];
+/** The coordinator is not there yet, or it is stopping. */
+const ABSENCES = [status.UNAVAILABLE, status.CANCELLED, status.DEADLINE_EXCEEDED];
 
-export function dialCoordinator(address: string): CoordinatorLink {
+/** One stream to the coordinator, on a connection of its own. */
+export class CoordinatorLink {
+  readonly ended: Promise<StatusObject>;
+  private readonly client: Client;
+  private readonly stream: ClientDuplexStream<JoinRequest, JoinResponse>;
+  private readonly messages: AsyncIterator<JoinResponse[]>;
+
+  constructor(join: MethodDefinition<object, object>, { coordinator, silenceMs }: JoinSettings) {
+    this.client = new Client(`dns:${coordinator}`, credentials.createInsecure(), {
+      "grpc.max_receive_message_length": -1,
+      "grpc.enable_http_proxy": 0,
+      "grpc.service_config_disable_resolution": 1,
+      // A shared pool would carry one attempt's growing back-off into the next.
+      "grpc.use_local_subchannel_pool": 1,
+      // Both would keep a record of every message of a stream that lasts as long as the process.
+      "grpc.enable_retries": 0,
+      "grpc.enable_channelz": 0,
+      ...keepaliveOptions(silenceMs),
+    });
+    const stream = this.client.makeBidiStreamRequest(join.path, join.requestSerialize, join.responseDeserialize);
+    this.stream = stream as ClientDuplexStream<JoinRequest, JoinResponse>;
+    // The status says all that the error does.
+    this.ended = new Promise((resolve) => stream.on("error", () => {}).on("status", resolve));
+    this.messages = on(stream, "data");
+  }
+
+  /** The coordinator's IP address. */
+  get peerAddress(): string {
+    return addressOfPeer(this.stream.getPeer());
+  }
+
+  send(message: JoinRequest): void {
+    this.stream.write(message);
+  }
+
+  /** The next message, which must be of this kind. After the stream's end it never settles: `ended` does. */
+  async receive<Kind extends keyof JoinResponse>(kind: Kind): Promise<NonNullable<JoinResponse[Kind]>> {
+    const next = await this.messages.next().catch(() => new Promise<never>(() => {}));
+    const message = next.value[0][kind];
+    if (!message) throw new Error(`the coordinator sent no ${kind}`);
+    return message;
+  }
+
+  close(): void {
+    this.stream.cancel();
+    this.client.close();
+  }
+}
+
+async function greet(link: CoordinatorLink, settings: JoinSettings, place: LocalPlace): Promise<undefined> {
+  const { secret, version, modelFingerprint, devices, hasGloo } = settings;
+  const { workerId, localRank, localRanks } = place;
+  const nonces = { coordinator: (await link.receive("challenge")).nonce, rank: newNonce() };
+  const identity = { workerId, localRank, localRanks, pid: process.pid, host: hostname() };
+  const proof = proofOf(secret, "rank", nonces);
+  link.send({ hello: { nonce: nonces.rank, proof, version, modelFingerprint, devices, hasGloo, ...identity } });
+  if (!isProof((await link.receive("welcome")).proof, secret, "coordinator", nonces)) {
+    throw new Error(`the server at ${settings.coordinator} does not know the secret`);
+  }
+}
+
+/** Dials until the coordinator is there and has admitted this rank. `onAbsent` hears of the first miss. */
+export async function joinCoordinator(
+  settings: JoinSettings,
+  place: LocalPlace,
+  onAbsent: (cause: string) => void,
+): Promise<CoordinatorLink> {
   const contract = loadContract(packageRoot, "headshard/worker/v1/worker.proto");
   const { Join } = contract["headshard.worker.v1.WorkerService"] as ServiceDefinition;
-  const client = new Client(address, credentials.createInsecure(), {
-    "grpc.max_receive_message_length": -1,
-    "grpc.enable_http_proxy": 0,
-    // Both would keep a record of every message of a stream that lasts as long as the process.
-    "grpc.enable_retries": 0,
-    "grpc.enable_channelz": 0,
-  });
-  return client.makeBidiStreamRequest(Join.path, Join.requestSerialize, Join.responseDeserialize) as CoordinatorLink;
+  for (let attempt = 0; ; attempt++) {
+    const link = new CoordinatorLink(Join, settings);
+    const deadline = setTimeout(() => link.close(), HANDSHAKE_DEADLINE_MS);
+    const ending = await Promise.race([greet(link, settings, place), link.ended]).finally(() => clearTimeout(deadline));
+    if (!ending) return link;
+    link.close();
+    const { code, details } = ending;
+    if (REFUSALS.includes(code)) throw new Error(`the coordinator refused this worker: ${details}`);
+    if (!ABSENCES.includes(code)) {
+      throw new Error(`${settings.coordinator} is not a coordinator's --worker-port (${details})`);
+    }
+    if (attempt === 0) onAbsent(/\bE[A-Z_]{4,}\b|Name resolution failed/.exec(details)?.[0] ?? details);
+    await sleep(RETRY_MS);
+  }
 }

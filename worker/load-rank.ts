@@ -1,11 +1,10 @@
 import type { Checkpoint } from "../common/checkpoint/checkpoint.ts";
-import { openCheckpoint } from "../common/checkpoint/open.ts";
 import { addonPath } from "../common/installation.ts";
 import { planShards } from "../common/model/shard-plan.ts";
 import { type DeviceOptions, loadAddon, preferredCpuForm } from "../kernels/addon.ts";
 import { Device } from "../kernels/device.ts";
 import type { View } from "../kernels/view.ts";
-import type { Assignment, Ready } from "../proto/generated/headshard/worker/v1/worker.ts";
+import type { Assignment } from "../proto/generated/headshard/worker/v1/worker.ts";
 import { KvCache } from "./kv/kv-cache.ts";
 import type { LoadContext } from "./models/context.ts";
 import { loadDecoder } from "./models/decoder.ts";
@@ -13,7 +12,7 @@ import { Workspace } from "./models/workspace.ts";
 import { Rank } from "./rank.ts";
 import { WeightLoader } from "./weight-loader.ts";
 
-type Sizes = Pick<Assignment, "rankCount" | "tokenSplit" | "exact" | "blockSize" | "poolBlocks" | "maxBatchedTokens">;
+type Sizes = Pick<Assignment, "rankCount" | "tokenSplit" | "exact" | "blockSize" | "maxBatchedTokens"> & { poolBlocks: number };
 
 export function openDevice(options: Omit<DeviceOptions, "form">): { device: Device; form: string } {
   const addon = loadAddon(addonPath);
@@ -27,7 +26,7 @@ export async function loadOnDevice(
   sizes: Sizes,
   index: number,
   attentionInputs: readonly View[] = [],
-): Promise<{ rank: Rank; memory: Omit<Ready, "kernelForm"> }> {
+): Promise<{ rank: Rank; cache: KvCache; weightBytes: number }> {
   const shards = planShards(config, sizes.rankCount, sizes.tokenSplit);
   const shard = shards[index];
   const cache = new KvCache(device, config, shard, sizes);
@@ -35,25 +34,9 @@ export async function loadOnDevice(
   const workspace = new Workspace(device, sizes.maxBatchedTokens);
   const context: LoadContext = { device, config, shard, shards, weights, workspace, cache };
   try {
-    return {
-      rank: new Rank(context, await loadDecoder(context, attentionInputs)),
-      memory: { weightBytes: `${weights.loadedBytes}`, poolBytes: `${cache.poolBytes}`, pool: cache.usage() },
-    };
+    const rank = new Rank(context, await loadDecoder(context, attentionInputs));
+    return { rank, cache, weightBytes: weights.loadedBytes };
   } finally {
     await weights.close();
   }
-}
-
-/** Opens the device and loads this rank's slice. `sharedFile` is the descriptor of the ranks' shared memory. */
-export async function loadRank(
-  assignment: Assignment,
-  index: number,
-  sharedFile: number,
-): Promise<{ rank: Rank; ready: Ready }> {
-  const { rankCount, threads, exact } = assignment;
-  const checkpoint = await openCheckpoint(assignment.modelPath);
-  const group = { descriptor: sharedFile, rank: index, rankCount, timeoutMs: assignment.collectiveTimeoutMs };
-  const { device, form } = openDevice({ threads, exact, group: rankCount > 1 ? group : undefined });
-  const { rank, memory } = await loadOnDevice(device, checkpoint, assignment, index);
-  return { rank, ready: { kernelForm: form, ...memory } };
 }

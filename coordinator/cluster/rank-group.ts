@@ -1,139 +1,228 @@
+import { randomBytes } from "node:crypto";
+import type { Logger } from "pino";
+import { messageOf } from "../../common/errors.ts";
+import { Exchange } from "../../common/ranks/exchange.ts";
+import { addressOfPeer } from "../../common/ranks/link.ts";
+import { type RankProcess, spawnRanks } from "../../common/ranks/rank-process.ts";
 import type {
   Assignment,
-  PoolUsage,
-  Ready,
+  Hello,
+  JoinRequest,
+  JoinResponse,
+  Loaded,
   StepPlan,
   StepResult,
 } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import { RankLink } from "./rank-link.ts";
-import { spawnWorkers } from "./worker-process.ts";
-import { type EncodeMessage, WorkerServer } from "./worker-server.ts";
+import { type Requirements, Roster } from "./roster.ts";
+import { type EncodeMessage, type RankStream, type WorkerAccess, WorkerServer } from "./worker-server.ts";
 
 export interface GroupListener {
-  /** Every rank has loaded its slice. */
+  /** Every rank has loaded its slice. Returns the blocks of each one's pool, or throws why there can be none. */
+  sizePool(ranks: Loaded[]): number;
   onReady(): void;
   /** `step` counts the plans sent, from 1. Ranks answer in order, but each at its own pace. */
   onResult(rank: number, step: number, result: StepResult): void;
-  /** Called at most once, with the rank and the cause. The other ranks are being killed. */
+  /** Called at most once, with the rank and the cause. The other ranks are being stopped. */
   onFailure(reason: string): void;
 }
 
-/** What a rank has said of itself. */
-export interface RankReport {
-  pid: number;
-  ready?: Ready;
-  pool: PoolUsage | null;
+export interface GroupSpec extends Omit<Requirements, "rankCount"> {
+  assignment: Omit<Assignment, "rank" | "device">;
+  /** Where workers that run apart dial in. Without it, the group starts its own ranks on `modelPath`. */
+  workers?: WorkerAccess;
+  modelPath: string;
 }
 
-interface Rank extends Omit<RankReport, "pid"> {
-  link: RankLink;
-  answered: number;
-}
-
-const JOIN_DEADLINE_SECONDS = 60;
-/** Longer than the collectives' deadline, whose message says more. */
-const STEP_DEADLINE_SECONDS = 120;
+/** For a rank to start, or to begin an exchange, and for a step beyond the collectives' deadline, which says more. */
+const PATIENCE_SECONDS = 60;
 /** A step may also take as long as reading the weights once for each token, at this slow rate. */
 const SLOWEST_BYTES_PER_SECOND = 1e9;
 const EXIT_GRACE_MS = 2000;
+/** A rank's last words, its exit and the end of its stream arrive in any order. This is the wait for the best. */
+const CAUSE_WAIT_MS = 100;
 
-/** The worker processes of one tensor-parallel group, which live and die together. */
+/** The ranks of one tensor-parallel group, which live and die together once all have joined. */
 export class RankGroup {
-  private readonly ranks: Rank[];
+  /** Empty until the group is whole. */
+  links: readonly RankLink[] = [];
+  private readonly roster: Roster<RankLink>;
+  private readonly exchange: Exchange;
+  private readonly processes: RankProcess[] = [];
+  private readonly endings: string[] = [];
   private readonly encode: EncodeMessage;
   private readonly watchdog: NodeJS.Timeout;
+  private causeTimer?: NodeJS.Timeout;
   private sent = 0;
   /** Counted in ticks, not read from a clock, so that time spent suspended does not count. */
-  private secondsLeft = JOIN_DEADLINE_SECONDS;
-  private secondsAllowed = JOIN_DEADLINE_SECONDS;
+  private secondsLeft = PATIENCE_SECONDS;
+  private secondsAllowed = PATIENCE_SECONDS;
   private secondsPerToken = 0;
   private stopped?: Promise<void>;
 
-  static async launch(assignment: Assignment, listener: GroupListener): Promise<RankGroup> {
-    const server = new WorkerServer();
+  static async launch(spec: GroupSpec, listener: GroupListener, logger: Logger): Promise<RankGroup> {
+    const access = spec.workers ?? { host: "127.0.0.1", port: 0, secret: randomBytes(32).toString("hex") };
+    const server = new WorkerServer(access, spec.workers && spec.assignment.collectiveTimeoutMs);
+    const address = await server.listen();
     try {
-      return new RankGroup(server, await server.listen(), assignment, listener);
+      return new RankGroup(server, address, access.secret, spec, listener, logger);
     } catch (error) {
-      server.close();
+      await server.close();
       throw error;
     }
   }
 
   private constructor(
     private readonly server: WorkerServer,
-    address: string,
-    assignment: Assignment,
+    readonly address: string,
+    secret: string,
+    private readonly spec: GroupSpec,
     private readonly listener: GroupListener,
+    private readonly logger: Logger,
   ) {
-    this.ranks = spawnWorkers(assignment.rankCount, address, server.secret).map((worker, rank) => {
-      const link = new RankLink(worker, {
-        onReady: (ready) => this.takeReady(rank, ready),
-        onResult: (result) => this.takeResult(rank, result),
-        onLost: (cause) => this.fail(rank, cause),
+    const { assignment, workers, ...settings } = spec;
+    const { rankCount } = assignment;
+    this.roster = new Roster({ ...settings, rankCount });
+    this.exchange = new Exchange(rankCount);
+    if (!workers) {
+      this.processes = spawnRanks(rankCount, { join: { ...settings, coordinator: address, secret, hasGloo: false } });
+    }
+    for (const [rank, { ended }] of this.processes.entries()) {
+      void ended.then((ending) => {
+        this.endings[rank] = ending;
+        this.reportLossSoon(rank);
       });
-      return { link, pool: null, answered: 0 };
-    });
-    // The contract is read while the workers boot.
-    this.encode = server.serve((hello, stream) => {
-      const link = this.ranks.at(hello.rank)?.link;
-      if (!link || link.joined || this.stopped) return false;
-      link.attach(stream, hello.pid);
-      link.send(this.encode({ assignment }));
-      return true;
+    }
+    // The contract is read while the ranks boot.
+    this.encode = server.serve({
+      refusalOf: (hello) => (this.stopped ? "the coordinator is stopping" : this.roster.refusalOf(hello)),
+      onAdmitted: (hello, stream) => this.admit(hello, stream),
+      onRefused: (reason, stream) => logger.warn(`refused a worker at ${addressOfPeer(stream.getPeer())}: ${reason}`),
     });
     this.watchdog = setInterval(() => this.checkDeadline(), 1000).unref();
   }
 
-  reports(): RankReport[] {
-    return this.ranks.map(({ link, ready, pool }) => ({ pid: link.pid, ready, pool }));
+  /** Known once the group is whole. */
+  get device(): string {
+    return this.roster.devices[0];
+  }
+
+  /** What the start is waiting for. */
+  get progress(): string {
+    if (this.roster.isWhole) return "the ranks are loading the model";
+    return `waiting for workers: ${this.roster.members.length} of ${this.spec.assignment.rankCount} ranks have joined`;
   }
 
   /** Returns the step's number. */
   send(plan: StepPlan): number {
-    const message = this.encode({ plan });
-    for (const { link } of this.ranks) link.send(message);
+    this.sendToAll({ plan });
     const tokens = plan.chunks.reduce((sum, chunk) => sum + chunk.tokens.length, 0);
-    this.secondsAllowed = STEP_DEADLINE_SECONDS + Math.floor(tokens * this.secondsPerToken);
-    this.secondsLeft = this.secondsAllowed;
+    this.allow(this.spec.assignment.collectiveTimeoutMs / 1000 + tokens * this.secondsPerToken);
     return ++this.sent;
   }
 
-  /** Resolves when every worker is gone. */
-  close(): Promise<void> {
-    return this.stop(EXIT_GRACE_MS);
-  }
-
-  kill(): Promise<void> {
-    return this.stop(0);
-  }
-
-  private stop(graceMs: number): Promise<void> {
-    clearInterval(this.watchdog);
-    this.stopped ??= Promise.all(this.ranks.map(({ link }) => link.stop(graceMs))).then(() => this.server.close());
+  /** Resolves when every local rank is gone, and the others have been told. With a failure, local ones are killed. */
+  stop(failure?: string): Promise<void> {
+    this.stopped ??= this.tearDown(failure);
     return this.stopped;
   }
 
-  private takeReady(rank: number, ready: Ready): void {
-    this.ranks[rank].ready = ready;
-    this.ranks[rank].pool = ready.pool;
-    this.secondsPerToken = Math.max(this.secondsPerToken, Number(ready.weightBytes) / SLOWEST_BYTES_PER_SECOND);
-    if (this.ranks.every((other) => other.ready)) this.listener.onReady();
+  private async tearDown(failure?: string): Promise<void> {
+    clearInterval(this.watchdog);
+    clearTimeout(this.causeTimer);
+    for (const link of this.roster.members) link.end(failure);
+    await Promise.all(this.processes.map((process) => process.stop(failure ? 0 : EXIT_GRACE_MS)));
+    await this.server.close();
   }
 
-  private takeResult(rank: number, result: StepResult): void {
-    this.ranks[rank].pool = result.pool;
-    this.listener.onResult(rank, ++this.ranks[rank].answered, result);
+  private admit(hello: Hello, stream: RankStream): void {
+    const onMessage = (link: RankLink, message: JoinRequest) => this.take(link, message);
+    this.roster.add(new RankLink(hello, stream, { onMessage, onLost: (link) => this.lose(link) }));
+    const { workers, assignment } = this.spec;
+    if (workers) this.logger.info(`a rank joined from ${hello.host}; ${this.progress}`);
+    if (!this.roster.isWhole) return;
+    if (workers) this.logger.info(`the group computes on ${this.device}`);
+    this.links = this.roster.members;
+    for (const [rank, link] of this.links.entries()) {
+      link.rank = rank;
+      link.send(this.encode({ assignment: { ...assignment, rank, device: this.device } }));
+    }
   }
 
-  /** Loading has no deadline: it takes as long as the model and the disk make it. */
+  private take(link: RankLink, { result, share, loaded, ready, failure }: JoinRequest): void {
+    if (!this.links.length) {
+      this.lose(link);
+    } else if (result) {
+      link.pool = result.pool;
+      this.listener.onResult(link.rank, ++link.answered, result);
+    } else if (share) {
+      this.allow(this.spec.assignment.collectiveTimeoutMs / 1000);
+      const shares = this.exchange.add(link.rank, share.data);
+      if (shares) this.sendToAll({ shares: { data: shares } });
+    } else if (loaded) {
+      link.loaded = loaded;
+      this.secondsPerToken = Math.max(this.secondsPerToken, Number(loaded.weightBytes) / SLOWEST_BYTES_PER_SECOND);
+      this.sendPoolSize();
+    } else if (ready) {
+      link.ready = ready;
+      link.pool = ready.pool;
+      if (this.links.every((other) => other.ready)) this.listener.onReady();
+    } else {
+      this.failRank(link.rank, `failed: ${failure ?? "it sent an unexpected message"}`);
+    }
+  }
+
+  private sendPoolSize(): void {
+    const ranks = this.links.flatMap(({ loaded }) => loaded ?? []);
+    if (ranks.length < this.links.length) return;
+    try {
+      this.sendToAll({ pool: { blocks: this.listener.sizePool(ranks) } });
+    } catch (error) {
+      this.fail(messageOf(error));
+    }
+  }
+
+  private sendToAll(message: JoinResponse): void {
+    const encoded = this.encode(message);
+    for (const link of this.links) link.send(encoded);
+  }
+
+  private lose({ hello, rank }: RankLink): void {
+    if (this.links.length || !this.spec.workers) {
+      this.reportLossSoon(this.spec.workers ? rank : hello.localRank);
+    } else {
+      for (const link of this.roster.removeWorker(hello.workerId)) link.end("a rank of this worker left");
+      this.logger.warn(`the worker on ${hello.host} left; ${this.progress}`);
+    }
+  }
+
+  private reportLossSoon(rank: number): void {
+    if (this.stopped) return;
+    const report = () => this.failRank(rank, this.endings[rank] ?? "lost its connection");
+    this.causeTimer ??= setTimeout(report, CAUSE_WAIT_MS);
+  }
+
+  private allow(extraSeconds: number): void {
+    this.secondsAllowed = PATIENCE_SECONDS + Math.floor(extraSeconds);
+    this.secondsLeft = this.secondsAllowed;
+  }
+
+  /** Workers that run apart may come at any time, and loading takes as long as the model and the disk make it. */
   private checkDeadline(): void {
     if (--this.secondsLeft > 0) return;
-    const late = this.ranks.findIndex(({ link, answered }) => !link.joined || answered < this.sent);
-    if (late >= 0) this.fail(late, `did not answer within ${this.secondsAllowed} s`);
+    const hasJoined = (rank: number) => this.roster.members.some(({ hello }) => hello.localRank === rank);
+    const late = this.links.length
+      ? this.links.findIndex(({ rank, answered }) => answered < this.sent || this.exchange.awaits(rank))
+      : this.processes.findIndex((_, rank) => !hasJoined(rank));
+    if (late >= 0) this.failRank(late, `did not answer within ${this.secondsAllowed} s`);
   }
 
-  private fail(rank: number, cause: string): void {
-    void this.kill();
-    this.listener.onFailure(`rank ${rank} ${cause}`);
+  private failRank(rank: number, cause: string): void {
+    this.fail(`rank ${rank}${this.spec.workers ? ` on ${this.links[rank].hello.host}` : ""} ${cause}`);
+  }
+
+  private fail(reason: string): void {
+    void this.stop(reason);
+    this.listener.onFailure(reason);
   }
 }

@@ -1,66 +1,48 @@
-import type { JoinRequest, Ready, StepResult } from "../../proto/generated/headshard/worker/v1/worker.ts";
-import type { WorkerProcess } from "./worker-process.ts";
+import { status } from "@grpc/grpc-js";
+import type {
+  Hello,
+  JoinRequest,
+  Loaded,
+  PoolUsage,
+  Ready,
+} from "../../proto/generated/headshard/worker/v1/worker.ts";
 import type { RankStream } from "./worker-server.ts";
 
 export interface RankListener {
-  onReady(ready: Ready): void;
-  onResult(result: StepResult): void;
-  /** May be called more than once. The cause continues a sentence that begins with the rank. */
-  onLost(cause: string): void;
+  onMessage(link: RankLink, message: JoinRequest): void;
+  /** May be called more than once. */
+  onLost(link: RankLink): void;
 }
 
-/** A rank's last words, its exit and the end of its stream arrive in any order. This is the wait for the best. */
-const CAUSE_WAIT_MS = 100;
-
-/** One rank's process and stream, and what became of them. */
+/** One rank's stream, and what the rank has said of itself. */
 export class RankLink {
-  /** Known once the rank has joined. */
-  pid = 0;
-  private stream?: RankStream;
-  private ending?: string;
-  private causeTimer?: NodeJS.Timeout;
-  private stopping = false;
+  /** Known once the group is whole. */
+  rank = 0;
+  loaded?: Loaded;
+  ready?: Ready;
+  pool: PoolUsage | null = null;
+  /** How many plans it has answered. */
+  answered = 0;
+  private ended = false;
 
   constructor(
-    private readonly worker: WorkerProcess,
-    private readonly listener: RankListener,
+    readonly hello: Hello,
+    private readonly stream: RankStream,
+    listener: RankListener,
   ) {
-    void worker.ended.then((ending) => {
-      this.ending = ending;
-      this.reportLossSoon();
-    });
-  }
-
-  get joined(): boolean {
-    return this.stream !== undefined;
-  }
-
-  attach(stream: RankStream, pid: number): void {
-    this.stream = stream;
-    this.pid = pid;
-    stream.on("data", ({ result, ready, failure }: JoinRequest) => {
-      if (this.stopping) return;
-      if (result) this.listener.onResult(result);
-      else if (ready) this.listener.onReady(ready);
-      else this.listener.onLost(`failed: ${failure ?? "it sent an unexpected message"}`);
-    });
-    for (const event of ["end", "cancelled", "error"]) stream.on(event, () => this.reportLossSoon());
+    stream.on("data", (message: JoinRequest) => this.ended || listener.onMessage(this, message));
+    for (const event of ["end", "cancelled", "error"]) stream.on(event, () => this.ended || listener.onLost(this));
   }
 
   send(message: Buffer): void {
-    if (this.stream?.writable) this.stream.write(message);
+    if (this.stream.writable) this.stream.write(message);
   }
 
-  /** The listener hears nothing more. */
-  stop(graceMs: number): Promise<void> {
-    this.stopping = true;
-    clearTimeout(this.causeTimer);
-    if (this.stream?.writable) this.stream.end();
-    return this.worker.stop(graceMs);
-  }
-
-  private reportLossSoon(): void {
-    if (this.stopping) return;
-    this.causeTimer ??= setTimeout(() => this.listener.onLost(this.ending ?? "lost its connection"), CAUSE_WAIT_MS);
+  /** Tells the rank to exit, with the failure if there is one. The listener hears nothing more. */
+  end(failure?: string): void {
+    this.ended = true;
+    if (!this.stream.writable) return;
+    if (failure) this.stream.emit("error", { code: status.ABORTED, details: failure });
+    else this.stream.end();
   }
 }

@@ -1,4 +1,3 @@
-import { totalmem } from "node:os";
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
 import { storedBytes } from "../../common/checkpoint/tensor.ts";
 import { UserError } from "../../common/errors.ts";
@@ -18,11 +17,6 @@ const PROCESS_OVERHEAD_BYTES = 150e6;
 /** Pages are numbered in 32 bits. */
 const MAX_PAGES = 2 ** 31 - 1;
 
-/** The machine's memory, or the cgroup's limit if that is lower. */
-export function usableMemoryBytes(): number {
-  return Math.min(totalmem(), process.constrainedMemory() || Number.POSITIVE_INFINITY);
-}
-
 function defaultPoolCap({ tensors }: Checkpoint, rankCount: number, memoryBytes: number): number {
   let left = memoryBytes - (rankCount + 1) * PROCESS_OVERHEAD_BYTES;
   for (const { type, shape } of tensors.values()) {
@@ -40,6 +34,7 @@ export function planCapacity(
   shards: Shard[],
   options: EngineOptions,
   memoryBytes: number,
+  gpuRoomBytes?: number,
 ): Capacity {
   const { config } = checkpoint;
   const { kvCacheMemoryBytes } = options;
@@ -61,7 +56,7 @@ export function planCapacity(
     kvCacheMemoryBytes ??
     Math.min(
       options.maxNumSeqs * blocksPerSequence * blockBytes,
-      defaultPoolCap(checkpoint, shards.length, memoryBytes),
+      gpuRoomBytes ?? defaultPoolCap(checkpoint, shards.length, memoryBytes),
     );
   const poolBlocks = Math.floor(poolBytes / blockBytes);
 

@@ -1,3 +1,6 @@
+import type { DeviceKind } from "../../common/ranks/settings.ts";
+import type { WorkerAccess } from "../cluster/worker-server.ts";
+
 export interface SamplingParams {
   /** 0 is greedy. */
   temperature: number;
@@ -51,6 +54,9 @@ export class UnavailableError extends Error {}
 export interface RankStatus {
   rank: number;
   pid: number;
+  host: string;
+  device: string;
+  deviceName: string;
   queryHeads: number[];
   cacheHeads: number[];
   kernelForm: string;
@@ -63,7 +69,7 @@ export interface RankStatus {
 
 export interface ReplicaStatus {
   state: "starting" | "ready" | "failed" | "stopped";
-  /** Why it failed. */
+  /** Why it failed, or what its start is waiting for. */
   reason?: string;
   running: number;
   waiting: number;
@@ -101,11 +107,21 @@ export interface SpeculativeConfig {
   promptLookupMax: number;
 }
 
+export const DEFAULT_GPU_MEMORY_UTILIZATION = 0.9;
+
 export interface EngineOptions {
+  /** Where to listen for workers that run apart. Without it, the engine starts its own. */
+  workers?: WorkerAccess;
+  /** The ranks take the first of these that all can use. Default: the CPU. */
+  devices?: DeviceKind[];
+  /** The share of each GPU's memory that may be in use once its pool is. */
+  gpuMemoryUtilization?: number;
+  /** In seconds. */
+  collectiveTimeout?: number;
   tensorParallelSize: number;
   /** Ranks that share each cache head by holding different tokens. */
   decodeContextParallelSize: number;
-  /** Per rank. Default: the cores this process may use, shared among the ranks. */
+  /** Per rank. Default: the cores of its host, shared among the ranks there. */
   threads?: number;
   /** `--dtype float32`. */
   exact: boolean;

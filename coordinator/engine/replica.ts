@@ -1,8 +1,9 @@
 import type { Logger } from "pino";
-import { messageOf, UserError } from "../../common/errors.ts";
+import { messageOf } from "../../common/errors.ts";
 import { indicesOf, type Shard } from "../../common/model/shard-plan.ts";
-import type { Assignment, StepResult } from "../../proto/generated/headshard/worker/v1/worker.ts";
-import { RankGroup, type RankReport } from "../cluster/rank-group.ts";
+import type { Loaded, StepResult } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import { type GroupListener, type GroupSpec, RankGroup } from "../cluster/rank-group.ts";
+import type { RankLink } from "../cluster/rank-link.ts";
 import type { Scheduler, SequenceEvent } from "../scheduler/scheduler.ts";
 import type { Sequence } from "../scheduler/sequence.ts";
 import {
@@ -17,14 +18,17 @@ import { UpdateStream } from "./update-stream.ts";
 
 const SHUTTING_DOWN = "the server is shutting down";
 
-function rankStatus(shard: Shard, { pid, ready, pool }: RankReport): RankStatus {
+function rankStatus(shard: Shard, device: string, { hello, loaded, ready, pool }: RankLink): RankStatus {
   return {
     rank: shard.rank,
-    pid,
+    pid: hello.pid,
+    host: hello.host,
+    device,
+    deviceName: loaded?.deviceName ?? "",
     queryHeads: indicesOf(shard.queryHeads),
     cacheHeads: indicesOf(shard.cacheHeads),
-    kernelForm: ready?.kernelForm ?? "",
-    weightBytes: Number(ready?.weightBytes ?? 0),
+    kernelForm: loaded?.kernelForm ?? "",
+    weightBytes: Number(loaded?.weightBytes ?? 0),
     poolBytes: Number(ready?.poolBytes ?? 0),
     kvBytes: { device: Number(pool?.usedBytes ?? 0), host: 0, redis: 0 },
     pages: { free: pool?.freePages ?? 0, held: pool?.heldPages ?? 0, cached: pool?.cachedPages ?? 0 },
@@ -36,6 +40,8 @@ export class Replica {
   private state: ReplicaStatus["state"] = "starting";
   private reason?: string;
   private group?: RankGroup;
+  /** Made once the ranks have told how large a pool they have room for. */
+  private scheduler?: Scheduler;
   private readonly streams = new Map<Sequence, UpdateStream>();
   private readonly stateListeners: (() => void)[] = [];
   private readonly undelivered: SequenceEvent[] = [];
@@ -43,33 +49,36 @@ export class Replica {
   private stepping = false;
 
   constructor(
-    private readonly scheduler: Scheduler,
+    private readonly planPool: (ranks: Loaded[]) => { poolBlocks: number; scheduler: Scheduler },
     private readonly shards: Shard[],
     private readonly audit: PoolAudit,
     private readonly logger: Logger,
   ) {}
 
-  /** Resolves when every rank is ready. If one fails, rejects once they are all gone. */
-  async start(assignment: Assignment): Promise<void> {
-    const settled = new Promise<void>((resolve) => this.onStateChange(resolve));
-    this.group = await RankGroup.launch(assignment, {
+  /** Resolves to the address where the ranks dial in. The state changes when all are ready, or one has failed. */
+  async launch(spec: GroupSpec): Promise<string> {
+    const listener: GroupListener = {
+      sizePool: (ranks) => {
+        const { poolBlocks, scheduler } = this.planPool(ranks);
+        this.scheduler = scheduler;
+        return poolBlocks;
+      },
       onReady: () => this.enter("ready"),
       onResult: (rank, step, result) => this.takeResult(rank, step, result),
       onFailure: (reason) => this.fail(reason),
-    });
-    await settled;
-    if (this.state === "ready") return;
-    await this.group.kill();
-    throw new UserError(`cannot start: ${this.reason}`);
+    };
+    this.group = await RankGroup.launch(spec, listener, this.logger);
+    return this.group.address;
   }
 
   generate(request: TokenRequest, signal: AbortSignal): AsyncIterable<TokenUpdate> {
-    if (this.state !== "ready") throw new UnavailableError(this.reason ?? SHUTTING_DOWN);
+    const { scheduler } = this;
+    if (this.state !== "ready" || !scheduler) throw new UnavailableError(this.status().reason ?? SHUTTING_DOWN);
     if (signal.aborted) return new UpdateStream(signal, () => {});
-    const sequence = this.scheduler.add(request);
+    const sequence = scheduler.add(request);
     const stream = new UpdateStream(signal, () => {
       this.streams.delete(sequence);
-      this.scheduler.cancel(sequence);
+      scheduler.cancel(sequence);
     });
     this.streams.set(sequence, stream);
     if (!this.stepping) {
@@ -81,16 +90,17 @@ export class Replica {
   }
 
   status(): ReplicaStatus {
-    const serving = this.state === "ready";
+    const { state, group, scheduler } = this;
+    const serving = state === "ready" ? scheduler : undefined;
     return {
-      state: this.state,
-      reason: this.reason,
-      running: serving ? this.scheduler.runningCount : 0,
-      waiting: serving ? this.scheduler.waitingCount : 0,
-      preemptions: this.scheduler.preemptions,
-      draftedTokens: this.scheduler.draftedTokens,
-      acceptedTokens: this.scheduler.acceptedTokens,
-      ranks: this.group?.reports().map((report, rank) => rankStatus(this.shards[rank], report)) ?? [],
+      state,
+      reason: state === "starting" ? group?.progress : this.reason,
+      running: serving?.runningCount ?? 0,
+      waiting: serving?.waitingCount ?? 0,
+      preemptions: scheduler?.preemptions ?? 0,
+      draftedTokens: scheduler?.draftedTokens ?? 0,
+      acceptedTokens: scheduler?.acceptedTokens ?? 0,
+      ranks: group?.links.map((link) => rankStatus(this.shards[link.rank], group.device, link)) ?? [],
     };
   }
 
@@ -99,7 +109,7 @@ export class Replica {
   }
 
   async close(): Promise<void> {
-    const closed = this.group?.close();
+    const closed = this.group?.stop();
     if (this.state !== "stopped") {
       this.failRequests(SHUTTING_DOWN);
       this.enter("stopped");
@@ -108,7 +118,7 @@ export class Replica {
   }
 
   private sendNextPlan(): void {
-    if (this.state !== "ready" || !this.group) return;
+    if (this.state !== "ready" || !this.group || !this.scheduler) return;
     const plan = this.scheduler.plan();
     this.stepping = plan !== undefined;
     if (!plan) return;
@@ -119,7 +129,7 @@ export class Replica {
   private takeResult(rank: number, step: number, result: StepResult): void {
     try {
       this.audit.check(rank, step, result.pool);
-      if (rank !== 0) return;
+      if (rank !== 0 || !this.scheduler) return;
       this.undelivered.push(...this.scheduler.complete(result.chunks));
       this.sendNextPlan();
       // HTTP/2 writes the plan later in this turn. A reader woken now would run first, with the ranks idle.
@@ -139,7 +149,7 @@ export class Replica {
   }
 
   private fail(reason: string): void {
-    void this.group?.kill();
+    void this.group?.stop(reason);
     // A failure to start is reported by whoever awaits it.
     if (this.state === "ready") this.logger.error(`the replica has stopped serving: ${reason}`);
     this.reason = reason;

@@ -1,49 +1,68 @@
 import type { Logger } from "pino";
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
-import { availableCores } from "../../common/cores.ts";
+import { fingerprintOf } from "../../common/checkpoint/fingerprint.ts";
+import { readManifest } from "../../common/installation.ts";
 import { cacheGroups } from "../../common/model/cache-layout.ts";
 import { planShards } from "../../common/model/shard-plan.ts";
+import { DEFAULT_COLLECTIVE_TIMEOUT_SECONDS } from "../../common/ranks/settings.ts";
+import type { Loaded } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import { Scheduler } from "../scheduler/scheduler.ts";
-import { planCapacity, usableMemoryBytes } from "./capacity.ts";
 import type { Engine, EngineOptions } from "./engine.ts";
 import { PoolAudit } from "./pool-audit.ts";
+import { capacityBeforeLoading, capacityOfRanks } from "./rank-memory.ts";
 import { Replica } from "./replica.ts";
+import { untilStarted } from "./until-started.ts";
 
-const COLLECTIVE_TIMEOUT_MS = 60_000;
-
-/** Starts local workers and resolves when they can serve. They get their assignment through this event loop. */
-export async function startEngine(checkpoint: Checkpoint, options: EngineOptions, logger: Logger): Promise<Engine> {
+/**
+ * Starts local ranks and resolves when they can serve. They get their assignment through this event loop.
+ * With `options.workers`, resolves as soon as it is listening for them, at `workerAddress`.
+ */
+export async function startEngine(
+  checkpoint: Checkpoint,
+  options: EngineOptions,
+  logger: Logger,
+): Promise<Engine & { workerAddress?: string }> {
   const { config } = checkpoint;
+  const { workers, devices = ["cpu"], collectiveTimeout = DEFAULT_COLLECTIVE_TIMEOUT_SECONDS } = options;
   const shards = planShards(config, options.tensorParallelSize, options.decodeContextParallelSize);
-  const memoryBytes = usableMemoryBytes();
-  const { poolBlocks, maxModelLen, lengthLimitedBy } = planCapacity(checkpoint, shards, options, memoryBytes);
-  if (lengthLimitedBy === "pool") {
-    logger.warn(`the KV pool limits a request to ${maxModelLen} tokens; raise --kv-cache-memory-bytes for more`);
-  }
-  if ((options.kvCacheMemoryBytes ?? 0) * shards.length > memoryBytes) {
-    logger.warn("--kv-cache-memory-bytes over all ranks exceeds the memory; a worker may be killed as its pool fills");
-  }
+  let capacity = capacityBeforeLoading(checkpoint, shards, options);
+  const planPool = (ranks: Loaded[]) => {
+    capacity = capacityOfRanks(checkpoint, shards, options, ranks, logger);
+    const { poolBlocks } = capacity;
+    return { poolBlocks, scheduler: new Scheduler({ ...options, groups: cacheGroups(config), poolBlocks }) };
+  };
 
-  const scheduler = new Scheduler({ ...options, groups: cacheGroups(config), poolBlocks });
-  const replica = new Replica(scheduler, shards, new PoolAudit(config, shards), logger);
-  await replica.start({
+  const replica = new Replica(planPool, shards, new PoolAudit(config, shards), logger);
+  const address = await replica.launch({
+    workers,
+    devices,
+    version: readManifest().version,
     modelPath: checkpoint.path,
-    rankCount: shards.length,
-    threads: options.threads ?? Math.max(1, Math.floor(availableCores() / shards.length)),
-    exact: options.exact,
-    blockSize: options.blockSize,
-    poolBlocks,
-    tokenSplit: options.decodeContextParallelSize,
-    maxBatchedTokens: options.maxNumBatchedTokens,
-    maxSequences: options.maxNumSeqs,
-    collectiveTimeoutMs: COLLECTIVE_TIMEOUT_MS,
+    modelFingerprint: workers ? fingerprintOf(checkpoint) : "",
+    assignment: {
+      rankCount: shards.length,
+      threads: options.threads ?? 0,
+      exact: options.exact,
+      blockSize: options.blockSize,
+      tokenSplit: options.decodeContextParallelSize,
+      maxBatchedTokens: options.maxNumBatchedTokens,
+      maxSequences: options.maxNumSeqs,
+      collectiveTimeoutMs: collectiveTimeout * 1000,
+    },
   });
-  return {
-    maxModelLen,
-    lengthLimitedBy,
+  const engine: Engine & { workerAddress?: string } = {
+    workerAddress: workers && address,
+    get maxModelLen() {
+      return capacity.maxModelLen;
+    },
+    get lengthLimitedBy() {
+      return capacity.lengthLimitedBy;
+    },
     generate: (request, signal) => replica.generate(request, signal),
     status: () => [replica.status()],
     onStateChange: (listener) => replica.onStateChange(listener),
     close: () => replica.close(),
   };
+  if (!workers) await untilStarted(engine);
+  return engine;
 }

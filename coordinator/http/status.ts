@@ -14,9 +14,12 @@ export function addStatusRoutes(app: FastifyInstance, model: ServedModel): void 
   });
 
   app.get("/health", async () => {
-    // This route needs no key, so the reason, which may name files, is left to /v1/cluster.
-    if (!canServe(engine)) throw new UnavailableError("No replica can serve. GET /v1/cluster says why.");
-    return { status: "ok" };
+    if (canServe(engine)) return { status: "ok" };
+    // This route needs no key, so the reason for a failure, which may name files, is left to /v1/cluster.
+    const awaited = engine.status().find(({ state }) => state === "starting")?.reason;
+    throw new UnavailableError(
+      awaited ? `No replica can serve yet: ${awaited}.` : "No replica can serve. GET /v1/cluster says why.",
+    );
   });
 
   app.get("/v1/models", async () => ({ object: "list", data: [card()] }));
@@ -47,6 +50,9 @@ function toRank(rank: RankStatus): object {
   return {
     rank: rank.rank,
     pid: rank.pid,
+    host: rank.host,
+    device: rank.device,
+    device_name: rank.deviceName,
     query_heads: rank.queryHeads,
     cache_heads: rank.cacheHeads,
     kernel_form: rank.kernelForm,

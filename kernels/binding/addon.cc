@@ -1,5 +1,6 @@
 // The module of the CPU back end.
 #include "binding/device.h"
+#include "binding/joined_collectives.h"
 #include "collectives/shared_memory.h"
 #include "cpu/backend.h"
 #include "cpu/form.h"
@@ -16,6 +17,7 @@ std::unique_ptr<Backend> openBackend(const Napi::Object& options) {
         joinSharedMemory({intOf(group.Get("descriptor")), intOf(group.Get("rank")), intOf(group.Get("rankCount")),
                           std::chrono::milliseconds(intOf(group.Get("timeoutMs")))});
   }
+  if (const Napi::Value joined = options.Get("collectives"); !joined.IsUndefined()) collectives = takeCollectives(joined);
   return cpu::openBackend(cpu::findForm(textOf(options.Get("form"))), intOf(options.Get("threads")),
                           options.Get("exact").ToBoolean(), std::move(collectives));
 }

@@ -44,7 +44,6 @@ afterEach(() => {
 
 async function start(overrides: Partial<EngineOptions>, fault = ""): Promise<Engine> {
   vi.stubEnv("SCRIPTED_FAULT", fault);
-  vi.stubEnv("SCRIPTED_PACKAGE_ROOT", packageRoot);
   const engine = await startEngine(shapeOnlyCheckpoint, engineOptions(overrides), pino({ level: "silent" }));
   onTestFinished(() => engine.close());
   return engine;
@@ -122,6 +121,17 @@ test("an idle reader, an aborted request and bad logits hold up no one", async (
 
 test("a hello with the wrong secret or rank is refused, and the start goes on", async () => {
   expect((await start({}, "0:wrong-hellos")).status()[0].state).toBe("ready");
+});
+
+test("the pool takes what the fullest GPU has free, less the share that must stay free", async () => {
+  const onGpus = (options: Partial<EngineOptions>) => start({ tensorParallelSize: 2, devices: ["cuda"], ...options });
+  // Rank 1 has 400 MB of 1000 free. A block is 245,760 bytes and 60 pages on rank 0, which has two cache heads.
+  const pagesIn = (bytes: number) => 60 * Math.floor(bytes / 245_760);
+  const engines = await Promise.all([{}, { gpuMemoryUtilization: 0.65 }, { kvCacheMemoryBytes: 399e6 }].map(onGpus));
+  expect(engines.map((engine) => ranksOf(engine)[0].pages.free)).toEqual([300e6, 50e6, 399e6].map(pagesIn));
+  expect(engines.map((engine) => engine.maxModelLen)).toEqual([8192, 203 * 16, 8192]);
+  await expect(onGpus({ gpuMemoryUtilization: 0.5 })).rejects.toThrow(/rank 1 has 381 MiB .*utilization 0.5/);
+  await expect(onGpus({ kvCacheMemoryBytes: 401e6 })).rejects.toThrow(/less than --kv-cache-memory-bytes/);
 });
 
 test.each([

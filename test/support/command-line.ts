@@ -27,6 +27,8 @@ export interface Serving {
   http: string;
   grpc: string;
   model: string;
+  /** Where a coordinator listens for workers. */
+  workers: string;
   /** Settles when the server has exited. */
   stderr: Promise<string>;
 }

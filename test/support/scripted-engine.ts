@@ -61,6 +61,9 @@ export class ScriptedEngine implements Engine {
     const rank = {
       rank: 0,
       pid: 4242,
+      host: "node-1",
+      device: "cpu",
+      deviceName: "cpu",
       queryHeads: [0, 1],
       cacheHeads: [0],
       kernelForm: "avx2",

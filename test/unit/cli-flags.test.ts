@@ -122,8 +122,9 @@ test("a client can share the server's config file", async () => {
 });
 
 test.each([
-  [["--gpu_memory_utilization", "0.9"], undefined, "unknown option '--gpu_memory_utilization'"],
-  [["--device", "cuda"], undefined, "auto, cpu"],
+  [["--cpu_offload_gb", "1"], undefined, "unknown option '--cpu_offload_gb'"],
+  [["--gpu_memory_utilization", "90"], undefined, "at most 1"],
+  [["--device", "tpu"], undefined, "auto, cpu, cuda"],
   [["--port", "70000"], undefined, "from 0 to 65535"],
   [["--api-key", ""], undefined, "blank"],
   [[], "quantization: awq", "sets quantization, which serve does not support"],

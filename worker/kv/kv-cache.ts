@@ -18,52 +18,66 @@ export interface LayerCache {
 interface Pool {
   pages: PagePool;
   pageBytes: number;
+  pagesPerBlock: number;
   allocator: PageAllocator;
 }
 
 /** A rank's pages, in one pool for each width of entry, and the blocks that the coordinator has asked to keep. */
 export class KvCache {
   readonly layers: LayerCache[] = [];
-  readonly poolBytes: number = 0;
+  poolBytes = 0;
   private readonly blockSize: number;
   private readonly pools = new Map<number, Pool>();
-  /** For each group, the allocator of each list. */
-  private readonly allocators: PageAllocator[][] = [];
+  /** For each group, the pool and the allocator of each list. */
+  private readonly listPools: Pool[][] = [];
+  private allocators: PageAllocator[][] = [];
   private readonly cachedBlocks = new Map<number, { group: number; pages: Int32Array }>();
 
   constructor(
-    device: Device,
+    private readonly device: Device,
     config: ModelConfig,
     private readonly shard: Shard,
-    { exact, blockSize, poolBlocks }: Pick<Assignment, "exact" | "blockSize" | "poolBlocks">,
+    { exact, blockSize, poolBlocks }: Pick<Assignment, "exact" | "blockSize"> & { poolBlocks: number },
   ) {
     this.blockSize = blockSize;
     const planes = config.layers.map(({ attention }) => cachePlanes(config, attention, shard));
     const poolOf = (width: number): Pool => {
       const known = this.pools.get(width);
       if (known) return known;
-      const count =
-        poolBlocks * planes.flat().reduce((sum, plane) => sum + (plane.width === width ? plane.heads : 0), 0);
-      const pages = device.pagePool(exact ? "float32" : "bfloat16", count, blockSize, width);
-      const pool = { pages, pageBytes: blockSize * width * (exact ? 4 : 2), allocator: new PageAllocator(count) };
+      const pagesPerBlock = planes.flat().reduce((sum, plane) => sum + (plane.width === width ? plane.heads : 0), 0);
+      const pages = device.pagePool(exact ? "float32" : "bfloat16", 1, blockSize, width);
+      const pageBytes = blockSize * width * (exact ? 4 : 2);
+      const pool = { pages, pageBytes, pagesPerBlock, allocator: new PageAllocator(0) };
       this.pools.set(width, pool);
       return pool;
     };
 
     let nextList = 0;
     for (const [group, { layers }] of cacheGroups(config).entries()) {
-      this.allocators[group] = [];
+      this.listPools[group] = [];
       for (const layer of layers) {
         this.layers[layer] = { group, planes: [] };
         for (const { heads, width } of planes[layer]) {
-          const { pages, pageBytes, allocator } = poolOf(width);
-          this.layers[layer].planes.push({ pool: pages, first: nextList, count: heads });
-          this.allocators[group].push(...Array<PageAllocator>(heads).fill(allocator));
-          this.poolBytes += poolBlocks * heads * pageBytes;
+          const pool = poolOf(width);
+          this.layers[layer].planes.push({ pool: pool.pages, first: nextList, count: heads });
+          this.listPools[group].push(...Array<Pool>(heads).fill(pool));
           nextList += heads;
         }
       }
     }
+    this.resize(poolBlocks);
+  }
+
+  /** Empties the pools, so it comes before any sequence is opened. */
+  resize(poolBlocks: number): void {
+    this.poolBytes = 0;
+    for (const pool of this.pools.values()) {
+      const count = poolBlocks * pool.pagesPerBlock;
+      this.device.resizePool(pool.pages, count);
+      pool.allocator = new PageAllocator(count);
+      this.poolBytes += count * pool.pageBytes;
+    }
+    this.allocators = this.listPools.map((pools) => pools.map(({ allocator }) => allocator));
   }
 
   /** A sequence at `position`, where the cached blocks of each group end. */

@@ -40,6 +40,9 @@ test("/v1/cluster describes each rank", async () => {
   const rank = {
     rank: 0,
     pid: 4242,
+    host: "node-1",
+    device: "cpu",
+    device_name: "cpu",
     query_heads: [0, 1],
     cache_heads: [0],
     kernel_form: "avx2",

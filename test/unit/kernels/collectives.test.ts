@@ -1,7 +1,7 @@
 import { closeSync } from "node:fs";
 import { setTimeout } from "node:timers/promises";
 import { expect, onTestFinished, test } from "vitest";
-import { openNamelessFile } from "../../../coordinator/cluster/nameless-file.ts";
+import { openNamelessFile } from "../../../common/ranks/nameless-file.ts";
 import type { Device } from "../../../kernels/device.ts";
 import type { View } from "../../../kernels/view.ts";
 import { expectClose } from "../../support/closeness.ts";

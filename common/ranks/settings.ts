@@ -1,0 +1,50 @@
+export type DeviceKind = "cpu" | "cuda";
+
+export const DEFAULT_COLLECTIVE_TIMEOUT_SECONDS = 60;
+
+export const GLOO_REMEDY =
+  "CPU ranks of several workers need the Gloo library: install it (on Debian and Ubuntu, `sudo apt-get install libgloo-dev`) and start the worker again";
+
+/** What the ranks that one command starts need to join a coordinator. */
+export interface JoinSettings {
+  /** host:port */
+  coordinator: string;
+  secret: string;
+  version: string;
+  /** A GGUF file or a Hugging Face folder on this host. */
+  modelPath: string;
+  /** Empty for ranks that the coordinator started on its own path. */
+  modelFingerprint: string;
+  /** The devices that these ranks may be given. */
+  devices: DeviceKind[];
+  hasGloo: boolean;
+  /** Overrides the coordinator's choice. */
+  threads?: number;
+  /** Where Gloo listens, in place of the address that reaches the coordinator. */
+  collectiveAddress?: string;
+  /** A coordinator that is silent for this long is lost. Ranks that it started need none, and may be suspended with it. */
+  silenceMs?: number;
+}
+
+export interface SelftestSettings {
+  device: DeviceKind;
+  threads: number;
+  hasGloo: boolean;
+}
+
+export type RankTask = { join: JoinSettings } | { selftest: SelftestSettings };
+
+/** A rank among those that one command started. */
+export interface LocalPlace {
+  workerId: string;
+  /** Also the ordinal of its GPU. */
+  localRank: number;
+  localRanks: number;
+}
+
+/** What a rank that joins tells the command that started it. */
+export interface RankNotice {
+  news?: string;
+  /** Its last words. */
+  failure?: string;
+}

@@ -1,0 +1,84 @@
+import { type StatusObject, status } from "@grpc/grpc-js";
+import { openCheckpoint } from "../common/checkpoint/open.ts";
+import { availableCores } from "../common/cores.ts";
+import { messageOf } from "../common/errors.ts";
+import { usableMemoryBytes } from "../common/memory.ts";
+import type { JoinSettings, LocalPlace, RankNotice } from "../common/ranks/settings.ts";
+import { type CoordinatorLink, joinCoordinator } from "./coordinator-link.ts";
+import { addressTowards } from "./devices/gloo.ts";
+import type { Group } from "./devices/group.ts";
+import { openCpuRank, openCudaRank, type RankDevice } from "./devices/open.ts";
+import { loadOnDevice } from "./load-rank.ts";
+
+/** How long a rank that has failed waits for the coordinator to read why. */
+const LAST_WORDS_MS = 1000;
+
+const notify = (notice: RankNotice) => new Promise((sent) => (process.send ? process.send(notice, sent) : sent(null)));
+
+async function exit(failure?: string): Promise<never> {
+  if (failure) await notify({ failure });
+  process.exit(failure ? 1 : 0);
+}
+
+function failureOf({ code, details }: StatusObject): string | undefined {
+  if (code === status.OK) return undefined;
+  return code === status.ABORTED ? `the group has stopped: ${details}` : `lost the coordinator (${details})`;
+}
+
+/** A GPU that computes wrongly must not serve, so it is compared with the CPU first. */
+async function openCheckedGpu(ordinal: number, exact: boolean, group: Group): Promise<RankDevice> {
+  const { checkCollectivesQuickly, checkGpuQuickly } = await import("./selftest/short.ts");
+  await checkGpuQuickly(ordinal, exact);
+  const opened = await openCudaRank(ordinal, exact, group);
+  await checkCollectivesQuickly(opened.device, group);
+  return opened;
+}
+
+async function follow(link: CoordinatorLink, settings: JoinSettings, place: LocalPlace): Promise<never> {
+  const assignment = await link.receive("assignment");
+  const { rank: index, rankCount, exact } = assignment;
+  const group: Group = {
+    rank: index,
+    rankCount,
+    timeoutMs: assignment.collectiveTimeoutMs,
+    exchange: async (data) => {
+      link.send({ share: { data } });
+      return (await link.receive("shares")).data;
+    },
+  };
+  const checkpoint = await openCheckpoint(settings.modelPath);
+  const threads = settings.threads || assignment.threads || Math.max(1, Math.floor(availableCores() / place.localRanks));
+  const glooAddress = async () => settings.collectiveAddress ?? (await addressTowards(link.peerAddress));
+  const { device, kernelForm, name, gpuMemory } =
+    assignment.device === "cuda"
+      ? await openCheckedGpu(place.localRank, exact, group)
+      : await openCpuRank({ threads, exact }, group, place.localRanks < rankCount ? await glooAddress() : undefined);
+
+  // The pool is sized last, from the memory that the rest leaves.
+  const { rank, cache, weightBytes } = await loadOnDevice(device, checkpoint, { ...assignment, poolBlocks: 1 }, index);
+  const hostBytes = `${Math.floor(usableMemoryBytes() / place.localRanks)}`;
+  const gpu = gpuMemory?.() ?? null;
+  link.send({ loaded: { kernelForm, deviceName: name, weightBytes: `${weightBytes}`, hostBytes, gpu } });
+  cache.resize((await link.receive("pool")).blocks);
+  link.send({ ready: { poolBytes: `${cache.poolBytes}`, pool: cache.usage() } });
+  void notify({ news: `rank ${index} of ${rankCount} is ready on ${name}` });
+
+  while (true) link.send({ result: await rank.step(await link.receive("plan")) });
+}
+
+/** Joins a group and carries out its plans until the link ends, and with it the process. */
+export async function serveRank(settings: JoinSettings, place: LocalPlace): Promise<void> {
+  const tell = (news: string) => place.localRank === 0 && void notify({ news });
+  const link = await joinCoordinator(settings, place, (cause) =>
+    tell(`waiting for the coordinator at ${settings.coordinator} (${cause})`),
+  ).catch((error) => exit(messageOf(error)));
+  tell(`joined the coordinator at ${settings.coordinator}`);
+  void link.ended.then((ending) => exit(failureOf(ending)));
+  try {
+    await follow(link, settings, place);
+  } catch (error) {
+    const failure = messageOf(error);
+    link.send({ failure });
+    setTimeout(() => exit(failure), LAST_WORDS_MS);
+  }
+}
