@@ -4,7 +4,14 @@ import type { RunningServer, ServerOptions } from "../coordinator/server.ts";
 import { checkDriver, chooseDevice } from "./device-choice.ts";
 import { batchedTokensOption, blockSizeOption } from "./flags/blocks.ts";
 import { addModelFlags, addShardingFlags, fetchModel, type ModelFlags, type ShardingFlags } from "./flags/model.ts";
-import { type DeviceFlag, deviceOption, fraction, logLevelOption, threadsOption, timeoutOption } from "./flags/ranks.ts";
+import {
+  type DeviceFlag,
+  deviceOption,
+  fraction,
+  logLevelOption,
+  threadsOption,
+  timeoutOption,
+} from "./flags/ranks.ts";
 import { speculativeConfig } from "./flags/speculative-config.ts";
 import { integer, notBlank, size } from "./flags/values.ts";
 

@@ -20,7 +20,13 @@ export function joinHostPort(host: string, port: number): string {
   return isIPv6(host) ? `[${host}]:${port}` : `${host}:${port}`;
 }
 
-export function listenFailure(error: unknown, host: string, port: number, flag: string, hostFlag = "--host"): UserError {
+export function listenFailure(
+  error: unknown,
+  host: string,
+  port: number,
+  flag: string,
+  hostFlag = "--host",
+): UserError {
   const cause = messageOf(error);
   if (cause.includes("EADDRINUSE")) {
     return new UserError(`Port ${port} on ${host} is already in use. Choose another with ${flag}.`);

@@ -47,7 +47,13 @@ export async function startServer(options: ServerOptions): Promise<RunningServer
       // In this order, running requests learn why they failed before their connections close.
       await engine.close().finally(apis.close);
     };
-    return { httpAddress: apis.httpAddress, grpcAddress: apis.grpcAddress, workerAddress: engine.workerAddress, engine, close };
+    return {
+      httpAddress: apis.httpAddress,
+      grpcAddress: apis.grpcAddress,
+      workerAddress: engine.workerAddress,
+      engine,
+      close,
+    };
   } catch (error) {
     const engine = await starting.catch(() => undefined);
     await engine?.close();

@@ -13,7 +13,12 @@ export interface GlooEndpoint {
 
 export interface GlooAddon {
   /** `address` is an IP address of this host. */
-  Endpoint: new (options: { address: string; rank: number; rankCount: number; timeoutMs: number }) => GlooEndpoint;
+  Endpoint: new (options: {
+    address: string;
+    rank: number;
+    rankCount: number;
+    timeoutMs: number;
+  }) => GlooEndpoint;
 }
 
 export function loadGlooAddon(path: string): GlooAddon {

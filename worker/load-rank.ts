@@ -12,7 +12,9 @@ import { Workspace } from "./models/workspace.ts";
 import { Rank } from "./rank.ts";
 import { WeightLoader } from "./weight-loader.ts";
 
-type Sizes = Pick<Assignment, "rankCount" | "tokenSplit" | "exact" | "blockSize" | "maxBatchedTokens"> & { poolBlocks: number };
+type Sizes = Pick<Assignment, "rankCount" | "tokenSplit" | "exact" | "blockSize" | "maxBatchedTokens"> & {
+  poolBlocks: number;
+};
 
 export function openDevice(options: Omit<DeviceOptions, "form">): { device: Device; form: string } {
   const addon = loadAddon(addonPath);

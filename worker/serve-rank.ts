@@ -47,7 +47,8 @@ async function follow(link: CoordinatorLink, settings: JoinSettings, place: Loca
     },
   };
   const checkpoint = await openCheckpoint(settings.modelPath);
-  const threads = settings.threads || assignment.threads || Math.max(1, Math.floor(availableCores() / place.localRanks));
+  const threads =
+    settings.threads || assignment.threads || Math.max(1, Math.floor(availableCores() / place.localRanks));
   const glooAddress = async () => settings.collectiveAddress ?? (await addressTowards(link.peerAddress));
   const { device, kernelForm, name, gpuMemory } =
     assignment.device === "cuda"

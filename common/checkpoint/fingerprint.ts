@@ -13,7 +13,8 @@ const SAMPLE_PLACES = [0, 0.5, 1];
  */
 export function fingerprintOf({ config, tensors }: Checkpoint): string {
   // Processors may disagree in the last bits of a derived number.
-  const rounded = (_key: string, value: unknown) => (typeof value === "number" && value % 1 ? Math.fround(value) : value);
+  const rounded = (_key: string, value: unknown) =>
+    typeof value === "number" && value % 1 ? Math.fround(value) : value;
   const hash = createHash("sha256").update(JSON.stringify(config, rounded));
   const descriptors = new Map<string, number>();
   try {
@@ -21,7 +22,10 @@ export function fingerprintOf({ config, tensors }: Checkpoint): string {
       hash.update(JSON.stringify([name, type, shape]));
       const descriptor = descriptors.get(file) ?? openSync(file, "r");
       descriptors.set(file, descriptor);
-      const bytes = storedBytes(type, shape.reduce((product, size) => product * size, 1));
+      const bytes = storedBytes(
+        type,
+        shape.reduce((product, size) => product * size, 1),
+      );
       const sample = Buffer.alloc(Math.min(SAMPLE_BYTES, bytes));
       for (const place of SAMPLE_PLACES) {
         readSync(descriptor, sample, 0, sample.length, offset + Math.floor(place * (bytes - sample.length)));

@@ -16,7 +16,9 @@ export const newNonce = (): Buffer => randomBytes(NONCE_BYTES);
 /** Holds for one stream and one direction, so it cannot be replayed or sent back. */
 export function proofOf(secret: string, prover: keyof Nonces, nonces: Nonces): Buffer {
   const parts = [nonces.coordinator, nonces.rank].map((nonce) => Buffer.from(nonce).toString("hex"));
-  return createHmac("sha256", secret).update(["headshard", prover, ...parts].join(" ")).digest();
+  return createHmac("sha256", secret)
+    .update(["headshard", prover, ...parts].join(" "))
+    .digest();
 }
 
 export function isProof(proof: Uint8Array, secret: string, prover: keyof Nonces, nonces: Nonces): boolean {
@@ -33,5 +35,8 @@ export function keepaliveOptions(silenceMs: number | undefined): Record<string, 
 
 /** The IP address in what gRPC calls a peer. */
 export function addressOfPeer(peer: string): string {
-  return peer.replace(/:\d+$/, "").replace(/^\[|\]$/g, "").replace(/^::ffff:(?=\d+\.)/, "");
+  return peer
+    .replace(/:\d+$/, "")
+    .replace(/^\[|\]$/g, "")
+    .replace(/^::ffff:(?=\d+\.)/, "");
 }

@@ -22,7 +22,9 @@ export class RankProcess {
     });
     this.ended = new Promise((resolve) => {
       this.child.on("error", (error) => resolve(`could not be run: ${error.message}`));
-      this.child.on("close", (code, signal) => resolve(signal ? `was killed by ${signal}` : `exited with code ${code}`));
+      this.child.on("close", (code, signal) =>
+        resolve(signal ? `was killed by ${signal}` : `exited with code ${code}`),
+      );
     });
   }
 

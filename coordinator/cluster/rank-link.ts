@@ -1,11 +1,5 @@
 import { status } from "@grpc/grpc-js";
-import type {
-  Hello,
-  JoinRequest,
-  Loaded,
-  PoolUsage,
-  Ready,
-} from "../../proto/generated/headshard/worker/v1/worker.ts";
+import type { Hello, JoinRequest, Loaded, PoolUsage, Ready } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import type { RankStream } from "./worker-server.ts";
 
 export interface RankListener {

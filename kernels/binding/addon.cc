@@ -17,7 +17,8 @@ std::unique_ptr<Backend> openBackend(const Napi::Object& options) {
         joinSharedMemory({intOf(group.Get("descriptor")), intOf(group.Get("rank")), intOf(group.Get("rankCount")),
                           std::chrono::milliseconds(intOf(group.Get("timeoutMs")))});
   }
-  if (const Napi::Value joined = options.Get("collectives"); !joined.IsUndefined()) collectives = takeCollectives(joined);
+  if (const Napi::Value joined = options.Get("collectives"); !joined.IsUndefined())
+    collectives = takeCollectives(joined);
   return cpu::openBackend(cpu::findForm(textOf(options.Get("form"))), intOf(options.Get("threads")),
                           options.Get("exact").ToBoolean(), std::move(collectives));
 }

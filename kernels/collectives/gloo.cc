@@ -30,7 +30,8 @@ template <Reduction reduction>
 void reduce(void* results, const void* first, const void* second, size_t count) {
   const float *left = static_cast<const float*>(first), *right = static_cast<const float*>(second);
   for (size_t at = 0; at < count; ++at) {
-    static_cast<float*>(results)[at] = reduction == Reduction::Sum ? left[at] + right[at] : std::max(left[at], right[at]);
+    static_cast<float*>(results)[at] =
+        reduction == Reduction::Sum ? left[at] + right[at] : std::max(left[at], right[at]);
   }
 }
 
@@ -100,16 +101,19 @@ class Gloo final : public GlooCollectives {
     check(columnsByRank.size() == static_cast<size_t>(mesh_->size), "each rank needs a range of columns");
     std::vector<size_t> counts;
     size_t total = 0;
-    for (const ColumnRange& columns : columnsByRank) total += counts.emplace_back(size_t{1} * values.rows * columns.count);
+    for (const ColumnRange& columns : columnsByRank)
+      total += counts.emplace_back(size_t{1} * values.rows * columns.count);
     if (total == 0) return;
     packed_.resize(total);
-    forEachRun(values, columnsByRank, true, [](float* run, float* packed, int count) { std::copy_n(run, count, packed); });
+    forEachRun(values, columnsByRank, true,
+               [](float* run, float* packed, int count) { std::copy_n(run, count, packed); });
     communicate([&] {
       gloo::AllgathervOptions options(mesh_);
       options.setOutput(packed_.data(), counts);
       gloo::allgatherv(options);
     });
-    forEachRun(values, columnsByRank, false, [](float* run, float* packed, int count) { std::copy_n(packed, count, run); });
+    forEachRun(values, columnsByRank, false,
+               [](float* run, float* packed, int count) { std::copy_n(packed, count, run); });
   }
 
   // Gloo has no call for this, but a wait that times out closes every pair and fails every other wait.

@@ -55,7 +55,10 @@ test("the driver is judged by its files", () => {
 });
 
 test("each rank takes its own GPU and rank 0's NCCL id, and a pool from the free memory", async () => {
-  const { http } = await serveCommand([...SERVE, "--device=auto", "-tp=2", "--gpu-memory-utilization=0.71"], pretending());
+  const { http } = await serveCommand(
+    [...SERVE, "--device=auto", "-tp=2", "--gpu-memory-utilization=0.71"],
+    pretending(),
+  );
   const ranks = await ranksAt(http);
   expect(ranks).toMatchObject([0, 1].map((at) => ({ device: "cuda", device_name: `cuda:${at} (Pretend GPU)` })));
   // 30 MB are free, and 29 must stay so.

@@ -41,9 +41,22 @@ test("two hosts serve the demo model with one host's results, and a cut link end
 
   const [near, far] = makeHosts();
   const coordinator = await startCoordinator([demo, "-tp=2", "--worker-host", near.address, TIMEOUT], near.prefix);
-  const workers = [near, far].map(({ prefix }) => startWorker([demo, "--coordinator", coordinator.workers, TIMEOUT], prefix));
+  const workers = [near, far].map(({ prefix }) =>
+    startWorker([demo, "--coordinator", coordinator.workers, TIMEOUT], prefix),
+  );
   const ask = async (path: string, body = "") =>
-    JSON.parse((await runCommand([...near.prefix, process.execPath, "-e", FETCH, coordinator.http + path, ...(body ? [body] : [])])).stdout);
+    JSON.parse(
+      (
+        await runCommand([
+          ...near.prefix,
+          process.execPath,
+          "-e",
+          FETCH,
+          coordinator.http + path,
+          ...(body ? [body] : []),
+        ])
+      ).stdout,
+    );
   const complete = (fields: object) =>
     ask("/v1/completions", JSON.stringify({ ...fields, temperature: 0, ignore_eos: true, return_token_ids: true }));
   for (const worker of workers) await worker.says("is ready");
@@ -56,9 +69,14 @@ test("two hosts serve the demo model with one host's results, and a cut link end
   await expect.poll(async () => (await ask("/v1/cluster")).replicas[0].running, PATIENCE).toBe(1);
   ip("-n", far.name, "link", "set", "wire", "down");
   const cutAt = performance.now();
-  expect(await endless).toMatchObject({ status: 503, error: { message: expect.stringMatching(/^rank \d on .* lost/) } });
+  expect(await endless).toMatchObject({
+    status: 503,
+    error: { message: expect.stringMatching(/^rank \d on .* lost/) },
+  });
   const endings = await Promise.all(workers.map(({ ended }) => ended));
-  expect(endings).toMatchObject(workers.map(() => ({ code: 1, lastLine: expect.stringMatching(/^headshard: .*lost/) })));
+  expect(endings).toMatchObject(
+    workers.map(() => ({ code: 1, lastLine: expect.stringMatching(/^headshard: .*lost/) })),
+  );
   // The deadline with room for a busy machine, and far below the default one or TCP's.
   expect(performance.now() - cutAt).toBeLessThan(15_000);
   expect((await ask("/health")).status).toBe(503);

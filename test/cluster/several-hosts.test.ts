@@ -65,7 +65,12 @@ test("a worker that comes first waits, with its own copy of the model, and the s
   });
   const secretFile = join(scratchFolder(), "secret");
   writeFileSync(secretFile, `\ufeff${SECRET}\r\n`);
-  const flags = [`--coordinator=127.0.0.1:${await listen(relay)}`, "--local-ranks=2", "--worker-secret-file", secretFile];
+  const flags = [
+    `--coordinator=127.0.0.1:${await listen(relay)}`,
+    "--local-ranks=2",
+    "--worker-secret-file",
+    secretFile,
+  ];
   const worker = startWorker([copyOfModel(), ...flags], [], { HEADSHARD_WORKER_SECRET: "" });
   await worker.says("waiting for the coordinator");
 
@@ -126,7 +131,10 @@ test("uneven workers reduce through Gloo; one may leave before the group is whol
   await expectReferenceTokens(http);
   single.child.kill("SIGKILL");
   await expectHealth(http, /^503/);
-  expect(await pair.ended).toMatchObject({ code: 1, lastLine: expect.stringMatching(/rank \d on .* lost its connection/) });
+  expect(await pair.ended).toMatchObject({
+    code: 1,
+    lastLine: expect.stringMatching(/rank \d on .* lost its connection/),
+  });
 });
 
 test("each side notices when the other falls silent while idle", async () => {
@@ -141,7 +149,10 @@ test("each side notices when the other falls silent while idle", async () => {
   for (const pid of silent) process.kill(pid, "SIGSTOP");
   try {
     await expect.poll(async () => (await replicaAt(first.http)).reason, PATIENCE).toMatch(/lost its connection/);
-    expect(await second.worker.ended).toMatchObject({ code: 1, lastLine: expect.stringContaining("lost the coordinator") });
+    expect(await second.worker.ended).toMatchObject({
+      code: 1,
+      lastLine: expect.stringContaining("lost the coordinator"),
+    });
   } finally {
     for (const pid of silent) process.kill(pid, "SIGCONT");
   }

@@ -84,7 +84,9 @@ interface OpenSequence {
   entries: number[];
 }
 
-type Limits = Pick<Assignment, "blockSize" | "tokenSplit" | "maxBatchedTokens" | "maxSequences"> & { poolBlocks: number };
+type Limits = Pick<Assignment, "blockSize" | "tokenSplit" | "maxBatchedTokens" | "maxSequences"> & {
+  poolBlocks: number;
+};
 
 /** Applies plans as the wire contract words them, and throws on any that the ranks could not carry out. */
 export class WorkerModel {

@@ -32,7 +32,10 @@ function loadGloo(): GlooAddon {
 }
 
 /** Listens on an IP address of this host, and learns where the other ranks do. They connect at the first collective. */
-export async function joinGloo({ rank, rankCount, timeoutMs, exchange }: Group, address: string): Promise<JoinedCollectives> {
+export async function joinGloo(
+  { rank, rankCount, timeoutMs, exchange }: Group,
+  address: string,
+): Promise<JoinedCollectives> {
   const addresses = (await exchange(Buffer.from(address))).map((share) => Buffer.from(share).toString());
   if (new Set(addresses.map(isLoopback)).size > 1 || new Set(addresses.map((other) => isIPv6(other))).size > 1) {
     throw new Error(

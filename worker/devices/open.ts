@@ -56,5 +56,10 @@ export async function openCudaRank(ordinal: number, exact: boolean, group?: Grou
     return { freeBytes: `${freeBytes}`, totalBytes: `${totalBytes}` };
   };
   const { name, computeCapability } = gpus[ordinal];
-  return { device, kernelForm: `sm_${computeCapability.replace(".", "")}`, name: `cuda:${ordinal} (${name})`, gpuMemory };
+  return {
+    device,
+    kernelForm: `sm_${computeCapability.replace(".", "")}`,
+    name: `cuda:${ordinal} (${name})`,
+    gpuMemory,
+  };
 }

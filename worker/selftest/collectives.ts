@@ -47,18 +47,21 @@ export const COLLECTIVES: CollectiveCase[] = [
       combine: (byRank) => byRank[rankCount - 1],
     }),
   },
-  { operation: "allGather", prepare: (width, rankCount) => {
-    // Each rank holds more columns than the one before.
-    const startOf = (rank: number) => Math.floor(width * (rank / rankCount) ** 2);
-    const ranges = Array.from({ length: rankCount }, (_, rank) => ({
-      start: startOf(rank),
-      count: startOf(rank + 1) - startOf(rank),
-    }));
-    return {
-      record: (program, values) => program.allGather(ROWS, ranges, values),
-      combine: (byRank, column) => byRank[ranges.findIndex(({ start, count }) => column < start + count)],
-    };
-  }},
+  {
+    operation: "allGather",
+    prepare: (width, rankCount) => {
+      // Each rank holds more columns than the one before.
+      const startOf = (rank: number) => Math.floor(width * (rank / rankCount) ** 2);
+      const ranges = Array.from({ length: rankCount }, (_, rank) => ({
+        start: startOf(rank),
+        count: startOf(rank + 1) - startOf(rank),
+      }));
+      return {
+        record: (program, values) => program.allGather(ROWS, ranges, values),
+        combine: (byRank, column) => byRank[ranges.findIndex(({ start, count }) => column < start + count)],
+      };
+    },
+  },
 ];
 
 async function measure({ prepare }: CollectiveCase, device: Device, group: Group, sizes: Size[]): Promise<Measures> {
@@ -102,7 +105,9 @@ export async function checkCollectives(
   for (const subject of COLLECTIVES) {
     const found = await measure(subject, device, group, sizes);
     const variant = [subject.variant, label.variant].filter(Boolean).join(", ");
-    checks.push(verdict({ operation: subject.operation, variant, mode: label.mode, tolerance: EXACT_TOLERANCE }, found));
+    checks.push(
+      verdict({ operation: subject.operation, variant, mode: label.mode, tolerance: EXACT_TOLERANCE }, found),
+    );
   }
   return checks;
 }

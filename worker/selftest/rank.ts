@@ -1,7 +1,11 @@
 // One rank of `headshard selftest`.
 import { once } from "node:events";
 import { messageOf } from "../../common/errors.ts";
-import { DEFAULT_COLLECTIVE_TIMEOUT_SECONDS, type LocalPlace, type SelftestSettings } from "../../common/ranks/settings.ts";
+import {
+  DEFAULT_COLLECTIVE_TIMEOUT_SECONDS,
+  type LocalPlace,
+  type SelftestSettings,
+} from "../../common/ranks/settings.ts";
 import type { Group } from "../devices/group.ts";
 import { openCpuRank, openCudaRank, type RankDevice } from "../devices/open.ts";
 import type { Check } from "./check.ts";
@@ -80,7 +84,12 @@ async function runChecks(settings: SelftestSettings, group: Group): Promise<Rank
 }
 
 export async function testRank(settings: SelftestSettings, { localRank, localRanks }: LocalPlace): Promise<void> {
-  const group = { rank: localRank, rankCount: localRanks, timeoutMs: 1000 * DEFAULT_COLLECTIVE_TIMEOUT_SECONDS, exchange };
+  const group = {
+    rank: localRank,
+    rankCount: localRanks,
+    timeoutMs: 1000 * DEFAULT_COLLECTIVE_TIMEOUT_SECONDS,
+    exchange,
+  };
   try {
     send({ report: await runChecks(settings, group) });
   } catch (error) {

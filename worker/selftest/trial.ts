@@ -108,7 +108,9 @@ export class Trial {
     this.compare(() => {
       this.device.read(view, host);
       const { rowStride } = view;
-      return Array.from({ length: host.length / rowStride }, (_, row) => host.subarray(row * rowStride, (row + 1) * rowStride));
+      return Array.from({ length: host.length / rowStride }, (_, row) =>
+        host.subarray(row * rowStride, (row + 1) * rowStride),
+      );
     });
     return view;
   }

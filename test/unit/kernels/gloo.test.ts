@@ -50,7 +50,11 @@ test.each([2, 3, 5])("%d ranks get the same bits from sums, maxima and broadcast
     );
     const columns = times(width, (column) => parts.map((part) => part[column]));
     expectClose(first[0], columns.map(sum), 1e-6);
-    expectClose(first[1], columns.map((column) => Math.max(...column)), 0);
+    expectClose(
+      first[1],
+      columns.map((column) => Math.max(...column)),
+      0,
+    );
     expectClose(first[2], parts[1], 0);
     for (const other of others) for (const at of [0, 1, 2]) expectClose(other[at], first[at], 0);
   }

@@ -23,7 +23,8 @@ test("collectives fail on a rank that does not hear the other, or gets other bit
     const group = { rank: 0, rankCount, timeoutMs: 1, exchange: async (own: Uint8Array) => [own, ...otherDigests] };
     return checkCollectives(anyTarget.open(), group, ["ragged"], { variant: "", mode: "any" });
   };
-  const all = (failure: string) => COLLECTIVES.map(() => ({ passed: false, failure: expect.stringContaining(failure) }));
+  const all = (failure: string) =>
+    COLLECTIVES.map(() => ({ passed: false, failure: expect.stringContaining(failure) }));
   expect(await check(2, [])).toMatchObject(all("differs"));
   expect(await check(1, [new Uint8Array(32)])).toMatchObject(all("different bits"));
 });

@@ -73,7 +73,8 @@ const attendCase = ([variant, layoutOf]: [string, (size: number) => Layout]): Ca
     const sequences = trial.pick(SEQUENCES);
     const paged = new PagedEntries(trial, sequences, layout.planes);
     paged.store(trial.device.program);
-    const count = (seen = Number.POSITIVE_INFINITY) => sequences.reduce((sum, { entries }) => sum + Math.min(entries, seen), 0);
+    const count = (seen = Number.POSITIVE_INFINITY) =>
+      sequences.reduce((sum, { entries }) => sum + Math.min(entries, seen), 0);
     trial.bytes = (paged.bytes * count(window)) / count();
     const { rows, planes } = paged;
     const directory = paged.directory(window);
