@@ -1,0 +1,165 @@
+#include "cuda/backend.h"
+
+#include "core/check.h"
+#include "cuda/attention/attention.h"
+#include "cuda/dequantize.h"
+#include "cuda/entries.h"
+#include "cuda/experts.h"
+#include "cuda/matmul.h"
+#include "cuda/matrix.h"
+#include "cuda/rowwise.h"
+#include "cuda/sampler.h"
+
+namespace headshard::cuda {
+namespace {
+
+class CudaBackend final : public Backend {
+ public:
+  CudaBackend(int ordinal, bool exact, const std::optional<NcclGroup::Options>& group)
+      : context_(ordinal, exact, group) {}
+
+  ~CudaBackend() override { cudaSetDevice(context_.gpu.ordinal); }
+
+  std::unique_ptr<Memory> allocate(size_t bytes) override {
+    context_.makeCurrent();
+    auto memory = std::make_unique<DeviceMemory>(bytes);
+    context_.transfers.zero(memory->data(), bytes);
+    return memory;
+  }
+
+  void write(std::byte* target, std::span<const std::byte> source) override {
+    context_.makeCurrent();
+    context_.transfers.write(target, source);
+  }
+
+  void read(const std::byte* source, std::span<std::byte> target) override {
+    context_.makeCurrent();
+    context_.transfers.read(source, target);
+  }
+
+  std::unique_ptr<Matrix> createMatrix(const MatrixShape& shape) override {
+    context_.makeCurrent();
+    return std::make_unique<DeviceMatrix>(shape, weights_, context_.transfers);
+  }
+
+  void fillMatrix(Matrix& matrix, int firstRow, int rowCount, const std::byte* stored, size_t rowStride) override {
+    context_.makeCurrent();
+    static_cast<DeviceMatrix&>(matrix).fill(firstRow, rowCount, stored, rowStride, context_.transfers);
+  }
+
+  void begin() override { context_.begin(); }
+  void finish() override { context_.finish(); }
+
+  void leaveGroup() override {
+    if (group_) group_->leave();
+  }
+
+  void abort() override {
+    if (group_) group_->interrupt();
+  }
+
+  void embed(const Matrix& table, int firstToken, const int32_t* tokens, float scale, const View& output) override {
+    cuda::embed(context_, weightsOf(table), firstToken, tokens, scale, output);
+  }
+
+  void copy(const View& source, const View& target) override { cuda::copy(context_, source, target); }
+
+  void gatherRows(const View& source, const int32_t* rows, const View& target) override {
+    cuda::gatherRows(context_, source, rows, target);
+  }
+
+  void add(const View& source, const View& target) override { cuda::add(context_, source, target); }
+
+  void rmsNorm(const View& source, const View& gain, float epsilon, const View& target) override {
+    cuda::rmsNorm(context_, source, gain, epsilon, target);
+  }
+
+  void rotaryTable(const int32_t* positions, const View& frequencies, float amplitude, const View& table) override {
+    cuda::rotaryTable(context_, positions, frequencies, amplitude, table);
+  }
+
+  void rotate(const View& table, bool interleaved, const View& target) override {
+    cuda::rotate(context_, table, interleaved, target);
+  }
+
+  void matmul(std::span<const Product> products) override { matmul_.run(products); }
+
+  void gate(Activation activation, const View& gates, const View& target) override {
+    cuda::gate(context_, activation, gates, target);
+  }
+
+  void append(const View& entries, const PageDirectory& directory, const CacheLists& cache) override {
+    cuda::append(context_, entries, directory, cache);
+  }
+
+  void attend(const Attention& attention) override { cuda::attend(context_, attention); }
+
+  void merge(const PartialAttention& source, const PartialAttention& target) override {
+    cuda::merge(context_, source, target);
+  }
+
+  void readEntries(const PageDirectory& directory, const CacheLists& cache, int firstEntry,
+                   const View& target) override {
+    cuda::readEntries(context_, directory, cache, firstEntry, target);
+  }
+
+  void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) override {
+    cuda::route(context_, logits, bias, routing, choices);
+  }
+
+  void expertMatmul(const View& input, std::span<const Matrix* const> experts, const Choice* choices,
+                    const View& output) override {
+    matmul_.runExperts(input, experts, choices, output);
+  }
+
+  void sumChoices(const View& values, const Choice* choices, const View& target) override {
+    cuda::sumChoices(context_, values, choices, target);
+  }
+
+  void allReduce(const View& values, Reduction reduction) override {
+    if (group_) group_->allReduce(values.data, values.rows * values.rowStride, reduction, context_.enqueue());
+  }
+
+  void broadcast(const View& values, int root) override {
+    if (group_) group_->broadcast(values.data, values.rows * values.rowStride, root, context_.enqueue());
+  }
+
+  // NCCL gathers equal, contiguous parts, so each rank's columns travel in a part as large as the widest.
+  void allGather(const View& values, std::span<const ColumnRange> columnsByRank) override {
+    if (!group_) return;
+    check(columnsByRank.size() == static_cast<size_t>(group_->rankCount()), "each rank needs a range of columns");
+    size_t widest = 0;
+    for (const ColumnRange& columns : columnsByRank) widest = std::max<size_t>(widest, columns.count);
+    if (widest == 0) return;
+    const size_t partValues = widest * values.rows;
+    float* parts = context_.leaseScratch().take<float>(partValues * columnsByRank.size());
+    const auto move = [&](int rank) {
+      const auto [start, count] = columnsByRank[rank];
+      if (count == 0) return;
+      const View spread{values.data + start, values.rowStride, 0, values.rows, 1, count};
+      const View packed{parts + rank * partValues, widest, 0, values.rows, 1, count};
+      rank == group_->rank() ? copy(spread, packed) : copy(packed, spread);
+    };
+    move(group_->rank());
+    group_->allGather(parts, partValues, context_.enqueue());
+    for (int rank = 0; rank < group_->rankCount(); ++rank) {
+      if (rank != group_->rank()) move(rank);
+    }
+  }
+
+  void sample(const Sampling& sampling) override { cuda::sample(context_, sampling); }
+
+ private:
+  Context context_;
+  std::optional<NcclGroup>& group_ = context_.group;
+  WeightArena weights_;
+  Matmul matmul_{context_};
+};
+
+}  // namespace
+
+std::unique_ptr<Backend> openBackend(int ordinal, bool exact, const std::optional<NcclGroup::Options>& group) {
+  return std::make_unique<CudaBackend>(ordinal, exact, group);
+}
+
+}  // namespace headshard::cuda

@@ -1,0 +1,12 @@
+// Moves entries into and out of their pages.
+#pragma once
+
+#include "cuda/context.h"
+
+namespace headshard::cuda {
+
+void append(Context& context, const View& entries, const PageDirectory& directory, const CacheLists& cache);
+void readEntries(Context& context, const PageDirectory& directory, const CacheLists& cache, int firstEntry,
+                 const View& target);
+
+}  // namespace headshard::cuda

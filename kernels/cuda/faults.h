@@ -1,0 +1,59 @@
+// The host never sees the indices that lie in device memory. A kernel that finds a bad one skips that work and
+// leaves a record, which fails the program when it finishes.
+#pragma once
+
+namespace headshard::cuda {
+
+enum class Fault {
+  None,
+  NoSuchRow,
+  NoSuchExpert,
+  SequencesOutOfOrder,
+  SequenceOutsideBatch,
+  RecordOutsideDirectory,
+  MalformedRow,
+  NegativeLength,
+  PageOutsidePool,
+  UnequalLengths,
+  NoSlot,
+  EntriesPastEnd,
+  ScoredTokenOutside,
+  TooManyLogprobs,
+  SamplingValueOutOfRange,
+  AdjustmentsOutside,
+  AdjustedTokenOutside,
+};
+
+// In the order of Fault, and in the CPU's words.
+inline constexpr const char* kFaultTexts[] = {
+    "",
+    "no such row",
+    "no such expert",
+    "the sequences do not follow one another",
+    "a sequence lies outside the batch",
+    "a record lies outside the page directory",
+    "a row is malformed",
+    "a page list has a negative length",
+    "a page lies outside the pool",
+    "a head's keys and values differ in length",
+    "a row has no slot in its page list",
+    "the entries run past the end of their list",
+    "a scored token is outside the vocabulary",
+    "too many log-probabilities are asked for",
+    "a sampling value is out of range",
+    "a row's adjustments lie outside their buffer",
+    "an adjusted token is outside the vocabulary",
+};
+
+struct FaultRecord {
+  int fault;
+  // A host address, which kernels only pass along.
+  const char* operation;
+};
+
+struct Faults {
+  FaultRecord* record;
+  const char* operation;
+};
+
+}  // namespace headshard::cuda

@@ -1,0 +1,53 @@
+# What the CUDA module is made of, for the real build and for the emulated one.
+get_filename_component(kernels ${CMAKE_CURRENT_LIST_DIR} DIRECTORY)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+option(HEADSHARD_WARNINGS_AS_ERRORS "Fail on any compiler warning" OFF)
+set(host_flags -Wall -Wextra -fno-strict-aliasing)
+if(HEADSHARD_WARNINGS_AS_ERRORS)
+  list(APPEND host_flags -Werror)
+endif()
+include_directories(${kernels})
+find_package(Threads REQUIRED)
+
+# The slowest to compile come first.
+set(kernel_sources
+  cuda/fused_matmul.cu
+  cuda/attention/tensor_attention.cu
+  cuda/attention/attention.cu
+  cuda/attention/float_attention.cu
+  cuda/attention/plan.cu
+  cuda/dequantize.cu
+  cuda/entries.cu
+  cuda/experts.cu
+  cuda/rowwise.cu
+  cuda/sampler.cu)
+set(host_sources
+  binding/cuda_addon.cc
+  binding/device.cc
+  collectives/nccl_group.cc
+  core/program.cc
+  core/queue.cc
+  core/resources.cc
+  cuda/attention/tile_layout.cc
+  cuda/backend.cc
+  cuda/blas.cc
+  cuda/context.cc
+  cuda/gpus.cc
+  cuda/matmul.cc
+  cuda/matrix.cc
+  cuda/memory.cc
+  cuda/transfers.cc)
+list(TRANSFORM kernel_sources PREPEND ${kernels}/)
+list(TRANSFORM host_sources PREPEND ${kernels}/)
+
+function(add_cuda_module)
+  add_library(headshard-cuda MODULE ${kernel_sources} ${host_sources})
+  set_target_properties(headshard-cuda PROPERTIES PREFIX "" SUFFIX ".node")
+  target_include_directories(headshard-cuda SYSTEM PRIVATE ${NODE_API_INCLUDE} ${NODE_ADDON_API_INCLUDE})
+  target_compile_definitions(headshard-cuda PRIVATE NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_ADDON_API_CPP_EXCEPTIONS_ALL)
+  target_link_libraries(headshard-cuda PRIVATE Threads::Threads)
+endfunction()
