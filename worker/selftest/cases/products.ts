@@ -105,7 +105,7 @@ export const productCases: Case[] = [
       const { rows, width } = trial;
       const input = trial.input(rows, width);
       const products = (["BF16", "Q4_K", "Q8_0"] as const).map((type, index) => {
-        const outputs = 17 + 15 * index;
+        const outputs = 49 + 15 * index;
         return { input, matrix: trial.matrix(type, outputs, width), output: trial.output(rows, outputs) };
       });
       return (program) => program.matmul(rows, products);
