@@ -1,4 +1,5 @@
 import { defineConfig } from "vitest/config";
+import { emulationEnvironment } from "./test/emulation/build.js";
 
 const MINUTE_MS = 60_000;
 
@@ -17,6 +18,18 @@ export default defineConfig({
           sequence: { groupOrder: 1 },
           testTimeout: 5 * MINUTE_MS,
           hookTimeout: 5 * MINUTE_MS,
+        },
+      },
+      {
+        test: {
+          name: "emulation",
+          // The kernel tests run once more, on the CUDA kernels, which exist only for Linux.
+          include: process.platform === "linux" ? ["test/{emulation,unit/kernels}/*.test.ts"] : [],
+          exclude: ["**/gloo.test.ts"],
+          globalSetup: "test/emulation/build.js",
+          env: emulationEnvironment,
+          sequence: { groupOrder: 2 },
+          testTimeout: 5 * MINUTE_MS,
         },
       },
     ],

@@ -8,17 +8,16 @@ import { SetupError, say } from "./report.js";
 import { checkToolchain } from "./toolchain.js";
 
 const require = createRequire(import.meta.url);
-const ADDON = "headshard.node";
 
 /**
  * Configures and builds in `folder`, reusing the objects of an earlier build where that is safe.
  * @param {string} root
  * @param {string} folder
- * @param {{ definitions?: string[], target?: string }} [options]
+ * @param {{ source?: string, definitions?: string[], target?: string }} [options]
  */
-export async function runCmake(root, folder, { definitions = [], target } = {}) {
+export async function runCmake(root, folder, { source = "kernels", definitions = [], target } = {}) {
   const configure = [
-    `-S${join(root, "kernels")}`,
+    `-S${join(root, source)}`,
     `-B${folder}`,
     "-DCMAKE_BUILD_TYPE=Release",
     `-DNODE_API_INCLUDE=${require("node-api-headers").include_dir}`,
@@ -31,7 +30,7 @@ export async function runCmake(root, folder, { definitions = [], target } = {}) 
 
   // A killed compiler leaves a partial object that looks up to date, and CMake's cache cannot move or change compiler.
   const reusableMark = join(folder, "reusable");
-  const identity = JSON.stringify([root, folder, process.env.CXX]);
+  const identity = JSON.stringify([root, folder, process.env.CXX, definitions]);
   const reusable = existsSync(reusableMark) && (await readFile(reusableMark, "utf8")) === identity;
   await rm(reusable ? reusableMark : folder, { recursive: true, force: true, maxRetries: 5 });
 
@@ -43,15 +42,24 @@ export async function runCmake(root, folder, { definitions = [], target } = {}) 
   if (outcome !== "passed") throw new SetupError("could not compile the kernels: see the output above");
 }
 
+/**
+ * Running ranks keep the file that they mapped, and starting ones never see half of one.
+ * @param {string} folder Where it was compiled.
+ * @param {string} build
+ * @param {string} name
+ */
+export async function installModule(folder, build, name) {
+  const installed = join(build, "native", name);
+  await mkdir(dirname(installed), { recursive: true });
+  await copyFile(join(folder, name), `${installed}.partial`);
+  await rename(`${installed}.partial`, installed);
+}
+
 /** @param {import("./layout.js").Layout} layout */
 export async function buildAddon({ root, build }) {
   checkToolchain();
   say("compiling the kernels; later starts skip this");
   const folder = join(build, "cmake");
   await runCmake(root, folder);
-  // Running ranks keep the file that they mapped, and starting ones never see half of one.
-  const addon = join(build, "native", ADDON);
-  await mkdir(dirname(addon), { recursive: true });
-  await copyFile(join(folder, ADDON), `${addon}.partial`);
-  await rename(`${addon}.partial`, addon);
+  await installModule(folder, build, "headshard.node");
 }

@@ -1,6 +1,5 @@
 import { existsSync } from "node:fs";
-import { copyFile, mkdir, rename } from "node:fs/promises";
-import { delimiter, dirname, join } from "node:path";
+import { delimiter, join } from "node:path";
 import { say } from "./report.js";
 
 const MODULE = "headshard-gloo.node";
@@ -21,15 +20,11 @@ const glooTarget = {
   files: ["setup/gloo.js", "kernels/CMakeLists.txt"],
   settings: () => [process.arch, glooPrefix(), Boolean(process.env.HEADSHARD_WARNINGS_AS_ERRORS)],
   async build({ root, build }) {
-    const { runCmake } = await import("./addon.js");
+    const { installModule, runCmake } = await import("./addon.js");
     say("compiling the collectives for several hosts; later starts skip this");
     const folder = join(build, "gloo");
     await runCmake(root, folder, { definitions: ["-DHEADSHARD_GLOO=ON", "-UGLOO_*"], target: "headshard-gloo" });
-    // Running ranks keep the file that they mapped.
-    const output = join(build, glooTarget.output);
-    await mkdir(dirname(output), { recursive: true });
-    await copyFile(join(folder, MODULE), `${output}.partial`);
-    await rename(`${output}.partial`, output);
+    await installModule(folder, build, MODULE);
   },
 };
 

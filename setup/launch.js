@@ -4,7 +4,7 @@ import { glooTargets } from "./gloo.js";
 import { findLayout } from "./layout.js";
 import { reportingFailure } from "./report.js";
 import { ensureBuilt, isFresh } from "./target.js";
-import { allTargets, cliTarget, rankTargets } from "./targets.js";
+import { allTargets, cliTarget, cudaTarget, rankTargets } from "./targets.js";
 
 export const layout = findLayout((candidate) => allTargets.every((target) => isFresh(target, candidate)));
 
@@ -25,5 +25,6 @@ export async function launch(args) {
   process.env.HEADSHARD_BUILD_DIR = layout.build;
   /** @type {typeof import("../cli/main.ts")} */
   const cli = await import(pathToFileURL(join(layout.build, cliTarget.output)).href);
-  await cli.main(args, (extra) => build([...rankTargets, ...(extra === "gloo" ? glooTargets() : [])]));
+  const extraTargets = { cuda: () => [cudaTarget], gloo: glooTargets };
+  await cli.main(args, (extra) => build([...rankTargets, ...(extra ? extraTargets[extra]() : [])]));
 }

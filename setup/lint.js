@@ -27,9 +27,11 @@ function installPythonTools() {
 }
 
 function nativeSources() {
-  return readdirSync(join(root, "kernels"), { recursive: true, encoding: "utf8" })
-    .filter((name) => /\.(c|cc|cpp|h|hpp|inc|inl|cu|cuh)$/.test(name))
-    .map((name) => join("kernels", name));
+  return ["kernels", "test/emulation"].flatMap((folder) =>
+    readdirSync(join(root, folder), { recursive: true, encoding: "utf8" })
+      .filter((name) => /\.(c|cc|cpp|h|hpp|inc|inl|cu|cuh)$/.test(name))
+      .map((name) => join(folder, name)),
+  );
 }
 
 await installDependencies(root);

@@ -11,6 +11,7 @@ import { SetupError, say } from "./report.js";
  * @typedef {object} Target
  * @property {string} name
  * @property {string} output Relative to the build directory.
+ * @property {string[]} [needs] What else must exist there.
  * @property {string[]} folders Sources, relative to the package.
  * @property {RegExp} pattern The files of `folders` that count.
  * @property {string[]} files Further sources, which may be absent.
@@ -47,7 +48,8 @@ const stampOf = (target, layout) => join(layout.build, `${target.name}.stamp`);
 export function isFresh(target, layout) {
   try {
     const stamp = readFileSync(stampOf(target, layout), "utf8");
-    return existsSync(join(layout.build, target.output)) && stamp === fingerprint(target, layout);
+    const outputs = [target.output, ...(target.needs ?? [])];
+    return outputs.every((path) => existsSync(join(layout.build, path))) && stamp === fingerprint(target, layout);
   } catch {
     return false;
   }

@@ -1,8 +1,11 @@
 // The builders load only when needed, which keeps the start of a built tree quick.
 
+import { installedToolkit, packagesFolder } from "./cuda-toolkit.js";
+
 /** @import { Target } from "./target.js" */
 
 const MANIFESTS = ["package.json", "package-lock.json"];
+export const NATIVE_SOURCES = /(\.(c|cc|cpp|h|hpp|inc|inl|cu|cuh|cmake)|CMakeLists\.txt)$/;
 
 /**
  * @param {string} name
@@ -30,10 +33,25 @@ const addonTarget = {
   name: "addon",
   output: "native/headshard.node",
   folders: ["kernels"],
-  pattern: /(\.(c|cc|cpp|h|hpp|inc|inl|cu|cuh|cmake)|CMakeLists\.txt)$/,
+  pattern: NATIVE_SOURCES,
   files: ["setup/addon.js"],
   settings: () => [process.platform, process.arch, Boolean(process.env.HEADSHARD_WARNINGS_AS_ERRORS)],
   build: async (layout) => (await import("./addon.js")).buildAddon(layout),
+};
+
+/**
+ * Only for ranks on GPUs. It fetches a toolkit if none is installed.
+ * @type {Target}
+ */
+export const cudaTarget = {
+  ...addonTarget,
+  name: "cuda",
+  output: "native/headshard-cuda.node",
+  // A link into the toolkit, without which the module cannot load.
+  needs: ["native/cublas"],
+  files: ["setup/addon.js", "setup/cuda.js"],
+  settings: (layout) => [...addonTarget.settings(layout), installedToolkit() ?? packagesFolder()],
+  build: async (layout) => (await import("./cuda.js")).buildCudaAddon(layout),
 };
 
 /** What a rank needs. Commands that start none never build these. */

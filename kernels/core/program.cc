@@ -233,8 +233,12 @@ void Interpreter::allGather(ProgramReader& in, int rows) {
 
 void Interpreter::sample(ProgramReader& in, int rows) {
   const int first = in.count();
-  backend_.sample({in.flatView(rows), in.records<const SamplingRow>(first, rows), in.records<const LogitAdjustment>(),
-                   in.records<SampledRow>(first, rows)});
+  const Sampling sampling{in.flatView(rows), in.records<const SamplingRow>(first, rows),
+                          in.records<const LogitAdjustment>(), in.records<SampledRow>(first, rows)};
+  const void* results = sampling.results - first;
+  check(results != sampling.rows - first && results != sampling.adjustments.data(),
+        "the results would overwrite the request");
+  backend_.sample(sampling);
 }
 
 }  // namespace headshard

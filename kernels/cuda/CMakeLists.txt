@@ -7,9 +7,12 @@ include(module.cmake)
 set(CMAKE_CXX_FLAGS_RELEASE -O2)
 set(CMAKE_CUDA_FLAGS_RELEASE -O2)
 set(CMAKE_CUDA_VISIBILITY_PRESET hidden)
+set(CMAKE_CUDA_STANDARD 20)
+# CMake before 3.25.2 does not know this flag.
+set(CMAKE_CUDA20_EXTENSION_COMPILE_OPTION -std=c++20)
 list(JOIN host_flags "," joined_host_flags)
 # Machine code for both generations comes from one PTX, which is kept for later GPUs.
-set(nvcc_flags -std=c++20 --extended-lambda --expt-relaxed-constexpr -Xcompiler=${joined_host_flags}
+set(nvcc_flags --extended-lambda --expt-relaxed-constexpr -Xcompiler=${joined_host_flags}
   -arch=compute_80 -code=sm_80,sm_90,compute_80)
 if(HEADSHARD_WARNINGS_AS_ERRORS)
   list(APPEND nvcc_flags -Werror=all-warnings -Xptxas=--warn-on-spills,--warning-as-error)

@@ -9,7 +9,7 @@
 namespace headshard::cuda {
 namespace {
 
-constexpr int kMostThreads = 1024;
+constexpr int kMostThreads = 512;
 constexpr int kDigitBits = 10;
 constexpr int kBins = 1 << kDigitBits;
 // A float from 0 to 1 has this many bits, which are in the order of its value.
@@ -203,7 +203,7 @@ __device__ bool isSound(const SamplingRow& row, const Sampling& sampling, const 
   return require(reduceBlock(outside, Sum{}) == 0, faults, Fault::AdjustedTokenOutside);
 }
 
-__global__ void __launch_bounds__(kMostThreads) sampleRows(Sampling sampling, float* scratch, Faults faults) {
+__global__ void __launch_bounds__(kMostThreads, 1) sampleRows(Sampling sampling, float* scratch, Faults faults) {
   const SamplingRow row = sampling.rows[blockIdx.x];
   if (!isSound(row, sampling, faults)) return;
   const Row logits{sampling.logits.at(blockIdx.x), sampling.logits.width};

@@ -33,8 +33,13 @@ class Event {
 
   bool reached() const {
     const cudaError_t status = cudaEventQuery(event_);
-    if (status != cudaErrorNotReady) checkCuda(status);
-    return status == cudaSuccess;
+    if (status == cudaErrorNotReady) {
+      // Or a library's next call could take it for an error.
+      cudaGetLastError();
+      return false;
+    }
+    checkCuda(status);
+    return true;
   }
 
  private:

@@ -67,7 +67,7 @@ __device__ void attendRow(const Plan& plan, const RowBlock& block, int split, in
   if (result.logSumExp && lane == 0) *result.logSumExp = largest + logf(sum);
 }
 
-__global__ void __launch_bounds__(kWarps* kLanes) attendRows(const __grid_constant__ Plan plan) {
+__global__ void __launch_bounds__(kWarps* kLanes, 4) attendRows(const __grid_constant__ Plan plan) {
   for (int index = blockIdx.x; index < plan.counts->tasks; index += gridDim.x) {
     const BlockPart task = plan.tasks[index];
     const RowBlock block = plan.blocks[task.block];

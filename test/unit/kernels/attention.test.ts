@@ -37,6 +37,18 @@ const NAMED_SHAPES: Record<string, Partial<Shape>> = {
   "values that are the start of the keys": { cacheHeads: 1, keys: [[0, 160]], value: [0, 128] },
   "keys that overlap the values": { keys: [[16, 48]], value: [0, 48] },
   "wide heads": { cacheHeads: 1, keys: [[0, 256]], value: [256, 256] },
+  "the widths of DeepSeek's latent": {
+    cacheHeads: 1,
+    group: 18,
+    sequences: [
+      [1, 70],
+      [4, 3],
+    ],
+    keys: [[0, 576]],
+    value: [0, 512],
+  },
+  "the widest values": { cacheHeads: 1, group: 2, sequences: [[2, 40]], keys: [[600, 24]], value: [0, 600] },
+  "very many splits": { keys: [[0, 2]], value: [0, 2], cacheHeads: 1, group: 1, sequences: [[1, 17_000]] },
   "two key parts side by side": {
     cacheHeads: 1,
     keys: [

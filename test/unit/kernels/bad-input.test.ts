@@ -5,7 +5,7 @@ import type { Device } from "../../../kernels/device.ts";
 import type { Attention, KeyPart, PageDirectory, Routing } from "../../../kernels/program.ts";
 import { type DrawSettings, SamplingBatch } from "../../../kernels/sampling.ts";
 import { View } from "../../../kernels/view.ts";
-import { addon, anyTarget } from "../../support/kernels/devices.ts";
+import { addon, anyCpu, anyTarget } from "../../support/kernels/devices.ts";
 import { directoryOf } from "../../support/kernels/directory.ts";
 import { Fenced, intsOf } from "../../support/kernels/fenced.ts";
 import { Random, times } from "../../support/random.ts";
@@ -166,6 +166,8 @@ const BAD_PROGRAMS: [string, Spoil][] = [
   ["sumChoices: two views differ in shape", (p) => p.program.sumChoices(2, p.x.splitHeads(2), p.choices, p.y)],
   ["sumChoices: a buffer holds too few", (p) => p.program.sumChoices(2, p.x.repeatHeads(100), p.choices, p.y)],
   ["allReduce: the rows must be contiguous", (p) => p.program.allReduce(2, p.x.columns(0, 4))],
+  ["allReduce: a count or offset is negative", (p) => p.program.allReduce(2, p.x, "min" as "max")],
+  ["broadcast: the rows must be contiguous", (p) => p.program.broadcast(2, 0, p.x.columns(0, 4))],
   ["allGather: a range of columns runs past", (p) => p.program.allGather(1, [{ start: 9, count: 0 }], p.x)],
   ["sample: a scored token is outside", (p) => p.sample((batch) => batch.addScore(8, 0))],
   ["sample: too many log-probabilities", (p) => p.sample((batch) => batch.addScore(0, 9))],
@@ -207,10 +209,10 @@ test.each<[string, Spoil]>([
   ["rows lie outside", (p) => p.device.fillMatrix(p.matrix, 7, 2, new Uint8Array(36), 18)],
   ["data is shorter", (p) => p.device.fillMatrix(p.matrix, 0, 2, new Uint8Array(35), 18)],
   ["data is shorter", (p) => p.device.fillMatrix(p.matrix, 0, 2, new Uint8Array(36), 2 ** 48)],
-  ["has no kernel form", () => anyTarget.open({ form: "abacus" })],
-  ["thread count", () => anyTarget.open({ threads: 0 })],
-  ["rank is outside", () => anyTarget.open({ group: { descriptor: 2 ** 30, rank: 2, rankCount: 2, timeoutMs: 1 } })],
-  ["shared memory", () => anyTarget.open({ group: { descriptor: 2 ** 30, rank: 0, rankCount: 2, timeoutMs: 1 } })],
+  ["has no kernel form", () => anyCpu.open({ form: "abacus" })],
+  ["thread count", () => anyCpu.open({ threads: 0 })],
+  ["rank is outside", () => anyCpu.open({ group: { descriptor: 2 ** 30, rank: 2, rankCount: 2, timeoutMs: 1 } })],
+  ["shared memory", () => anyCpu.open({ group: { descriptor: 2 ** 30, rank: 0, rankCount: 2, timeoutMs: 1 } })],
 ])("call %#: %s", async (message, call) => {
   const device = anyTarget.open();
   const sound = parts(device);
@@ -270,7 +272,7 @@ test("a program with changed or missing words runs or is refused, and the device
 });
 
 test("a running device takes no call but close, which stops the program", async () => {
-  const device = anyTarget.open();
+  const device = anyCpu.open();
   const [input, output] = times(2, () => device.floats(512, 1024));
   const matrix = device.matrix("F32", 1024, 1024, 0);
   // Minutes of work, unless it is stopped.

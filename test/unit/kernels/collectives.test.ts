@@ -1,22 +1,23 @@
-import { closeSync } from "node:fs";
 import { setTimeout } from "node:timers/promises";
-import { expect, onTestFinished, test } from "vitest";
-import { openNamelessFile } from "../../../common/ranks/nameless-file.ts";
+import { expect, test } from "vitest";
 import type { Device } from "../../../kernels/device.ts";
 import type { View } from "../../../kernels/view.ts";
 import { expectClose } from "../../support/closeness.ts";
-import { anyTarget } from "../../support/kernels/devices.ts";
+import { anyTarget, onCuda, openGroup } from "../../support/kernels/devices.ts";
 import { Fenced } from "../../support/kernels/fenced.ts";
 import { sum } from "../../support/kernels/formulas.ts";
 import { Random, times } from "../../support/random.ts";
 
 /** The values that ranks exchange at once. */
 const ROUND = 64 * 1024;
+/** On GPUs it covers their meeting too. */
+const DEADLINE_MS = onCuda ? 1000 : 300;
 
-function openGroup(rankCount: number, timeoutMs = 30_000): Device[] {
-  const descriptor = openNamelessFile();
-  onTestFinished(() => closeSync(descriptor));
-  return times(rankCount, (rank) => anyTarget.open({ threads: 1, group: { descriptor, rank, rankCount, timeoutMs } }));
+/** Whatever ranks do at their first program is then behind them. */
+async function openMetRanks(rankCount: number, timeoutMs?: number): Promise<Device[]> {
+  const devices = openGroup(rankCount, timeoutMs);
+  await runAll(devices);
+  return devices;
 }
 
 function upload(device: Device, rows: number, values: number[]): View {
@@ -49,6 +50,23 @@ test.each([2, 3, 5])("allReduce gives %d ranks the same bits, over one round or 
     const expected = parts[0].map((_, index) => sum(parts.map((part) => part[index])));
     expectClose(first, expected, 1e-6);
     for (const other of others) expectClose(other, first, 0);
+  }
+});
+
+test.each([2, 3])("%d ranks get the largest values, and those of each root", async (rankCount) => {
+  const devices = openGroup(rankCount);
+  const length = 3 * (ROUND - 5);
+  const parts = new Random(rankCount).rows(rankCount, length);
+  const expected = [parts[0].map((_, index) => Math.max(...parts.map((part) => part[index]))), ...parts];
+  const views = devices.map((device, rank) => {
+    const [largest, ...copies] = expected.map(() => upload(device, 3, parts[rank]));
+    device.program.allReduce(3, largest, "max");
+    for (const [root, view] of copies.entries()) device.program.broadcast(3, root, view);
+    return [largest, ...copies];
+  });
+  await runAll(devices);
+  for (const [rank, device] of devices.entries()) {
+    for (const [at, view] of views[rank].entries()) expectClose(download(device, view, length), expected[at], 0);
   }
 });
 
@@ -88,20 +106,21 @@ test("a rank that is alone keeps its values", async () => {
   const device = anyTarget.open();
   const view = upload(device, 1, [1, 2]);
   device.program.allReduce(1, view);
+  device.program.broadcast(1, 0, view);
   device.program.allGather(1, [{ start: 0, count: 2 }], view);
   await device.run();
   expect([...download(device, view, 2)]).toEqual([1, 2]);
 });
 
-test("the deadline names the rank that is missing", async () => {
-  const waiting = openGroup(3, 300).slice(0, 2);
+test("the deadline ends a wait for a rank that is missing", async () => {
+  const waiting = (await openMetRanks(3, DEADLINE_MS)).slice(0, 2);
   for (const device of waiting) device.program.allReduce(1, device.floats(1, 4));
-  const missed = "allReduce: rank 2 did not answer within 300 ms";
+  const missed = `${onCuda ? "the other ranks" : "allReduce: rank 2"} did not answer within ${DEADLINE_MS} ms`;
   await Promise.all(waiting.map((device) => expect(device.run()).rejects.toThrow(missed)));
 });
 
 test("closing ends a wait for another rank", async () => {
-  const [device] = openGroup(2, 3_600_000);
+  const [device] = await openMetRanks(2, 3_600_000);
   device.program.allReduce(1, device.floats(1, 4));
   const running = device.run();
   await setTimeout(20);
@@ -109,8 +128,10 @@ test("closing ends a wait for another rank", async () => {
   await expect(running).rejects.toThrow("the device was closed");
 });
 
-test("allGather needs a range for each rank", async () => {
-  const [device] = openGroup(2);
+test("allGather needs a range for each rank, and broadcast a root among them", async () => {
+  const [device] = await openMetRanks(2);
   device.program.allGather(1, [{ start: 0, count: 4 }], device.floats(1, 4));
   await expect(device.run()).rejects.toThrow("each rank needs a range");
+  device.program.broadcast(1, 2, device.floats(1, 4));
+  await expect(device.run()).rejects.toThrow("the root is outside the group");
 });

@@ -18,6 +18,8 @@ const SHAPES = [
   { tokens: 7, rows: 9, columns: 5, start: 45 },
   { tokens: 13, rows: 97, columns: 75, start: 16 },
   { tokens: 49, rows: 35, columns: 64, start: 0 },
+  { tokens: 67, rows: 19, columns: 133, start: 250 },
+  { tokens: 9, rows: 5, columns: 1200, start: 0 },
   { tokens: 26, rows: 70, columns: 257, start: 160 },
 ];
 
