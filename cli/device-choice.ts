@@ -11,8 +11,8 @@ import type { BuildRanks } from "./serve.ts";
 /** The driver's control device on Linux, and under WSL. */
 const DRIVER_FILES = ["/dev/nvidiactl", "/dev/dxg"];
 const DRIVER_VERSION_FILE = "/proc/driver/nvidia/version";
-/** For CUDA 13. */
-const OLDEST_DRIVER = 580;
+/** For CUDA 12, the oldest toolkit that builds the back end. */
+const OLDEST_DRIVER = 525;
 const OLDEST_CAPABILITY = 8;
 const PROBE_DEADLINE_MS = 120_000;
 const PROBE = `const gpu = ({ name, computeCapability }) => ({ name, computeCapability });

@@ -46,8 +46,8 @@ test("the driver is judged by its files", () => {
   expect(driverObstacle(root)).toBe("no NVIDIA driver was found");
   write("/dev/nvidiactl", "");
   expect(driverObstacle(root)).toBeUndefined();
-  version("x86_64 Kernel Module  535.104.05");
-  expect(driverObstacle(root)).toContain("version 535");
+  version("x86_64 Kernel Module  470.256.02");
+  expect(driverObstacle(root)).toContain("version 470");
   version("Open Kernel Module for x86_64  580.65.06");
   expect(driverObstacle(root)).toBeUndefined();
   vi.stubEnv("CUDA_VISIBLE_DEVICES", "-1");
