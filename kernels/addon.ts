@@ -1,4 +1,5 @@
 import { createRequire } from "node:module";
+import type { JoinedCollectives } from "./gloo.ts";
 
 export type ElementType = "float32" | "bfloat16" | "int32";
 export type HostArray = Float32Array | Int32Array | Uint16Array;
@@ -11,6 +12,8 @@ export interface DeviceOptions {
   exact: boolean;
   /** The other ranks, which have the same empty file open as `descriptor`. */
   group?: { descriptor: number; rank: number; rankCount: number; timeoutMs: number };
+  /** In place of `group`, for ranks that share no file. */
+  collectives?: JoinedCollectives;
 }
 
 /** While a program runs, every call but `close` throws. */
@@ -31,17 +34,52 @@ export interface Peaks {
   operationsPerSecond: number;
 }
 
-export interface Addon {
-  Device: new (options: DeviceOptions) => NativeDevice;
+/** What the module of every back end exports. */
+export interface DeviceModule<Options> {
+  Device: new (options: Options) => NativeDevice;
   /** An operation's code is its index. */
   operations: string[];
+}
+
+export interface Addon extends DeviceModule<DeviceOptions> {
   /** The instruction sets that this processor can run, fastest first. */
   cpuForms: string[];
   /** Blocks for about a tenth of a second, reading `bytes` of memory and running the form's fastest multiply-add. */
   measureCpuPeaks(form: string, threads: number, bytes: number): Peaks;
 }
 
+export interface CudaDeviceOptions {
+  /** An index into `CudaAddon.devices()`. */
+  ordinal: number;
+  /** Products take 32-bit inputs, not rounded ones. */
+  exact: boolean;
+  /** The other ranks, which have the same id. They meet when the first program runs, even an empty one. */
+  group?: { id: Uint8Array; rank: number; rankCount: number; timeoutMs: number };
+}
+
+export interface CudaDeviceInfo {
+  name: string;
+  totalBytes: number;
+  /** Measured each time it is read, which makes this process take some memory on that GPU. */
+  freeBytes: number;
+  /** Such as "8.0". */
+  computeCapability: string;
+}
+
+export interface CudaAddon extends DeviceModule<CudaDeviceOptions> {
+  /** Throws one line when there is no driver. */
+  devices(): CudaDeviceInfo[];
+  /** Such as "2.32.3". */
+  ncclVersion(): string;
+  /** Rank 0 makes one for each new group, in its own process, since the others connect to it there. */
+  ncclUniqueId(): Uint8Array;
+}
+
 export function loadAddon(path: string): Addon {
+  return createRequire(import.meta.url)(path);
+}
+
+export function loadCudaAddon(path: string): CudaAddon {
   return createRequire(import.meta.url)(path);
 }
 

@@ -2,6 +2,7 @@ import { existsSync, mkdirSync, readFileSync, rmSync, utimesSync, writeFileSync 
 import { join } from "node:path";
 import { afterEach, expect, test, vi } from "vitest";
 import { runCmake } from "../../setup/addon.js";
+import { checkDriverRunsPackages } from "../../setup/cuda-toolkit.js";
 import { ensureBuilt, type Target } from "../../setup/target.js";
 import { checkToolchain } from "../../setup/toolchain.js";
 import { scratchFolder } from "../support/scratch-folder.ts";
@@ -95,4 +96,14 @@ test.each([
   vi.stubEnv("PATH", folder);
   for (const name of ["CXX", "CMAKE_GENERATOR"]) vi.stubEnv(name, "");
   expect(checkToolchain).toThrow(remedy);
+});
+
+test("NVIDIA's packages are not fetched for a driver that cannot run them", () => {
+  const file = join(scratchFolder(), "version");
+  const check = (version: string) => () => {
+    writeFileSync(file, `NVRM version: NVIDIA UNIX x86_64 Kernel Module  ${version}  Tue Jan  7 2025\n`);
+    checkDriverRunsPackages(file);
+  };
+  expect(check("550.144.03")).toThrow(/driver 550 needs CUDA 12/);
+  expect(check("580.65.06")).not.toThrow();
 });

@@ -1,5 +1,6 @@
 import type { ModelConfig } from "../../common/model/config.ts";
 import type { Shard } from "../../common/model/shard-plan.ts";
+import type { DeviceKind } from "../../common/ranks/settings.ts";
 import type { Device } from "../../kernels/device.ts";
 import type { IntBuffer } from "../../kernels/int-buffer.ts";
 import type { Program } from "../../kernels/program.ts";
@@ -13,6 +14,7 @@ import type { Workspace } from "./workspace.ts";
 /** What the parts of a model are built from. */
 export interface LoadContext {
   device: Device;
+  deviceKind: DeviceKind;
   config: ModelConfig;
   shard: Shard;
   shards: readonly Shard[];

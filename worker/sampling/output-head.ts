@@ -7,8 +7,11 @@ import type { LoadContext } from "../models/context.ts";
 import type { Decoder } from "../models/decoder.ts";
 import type { SequenceSampler } from "./sequence-sampler.ts";
 
-/** Logits are made this many rows at a time: a whole scored prompt's would take hundreds of megabytes. */
-const ROWS_PER_PASS = 24;
+/**
+ * Logits are made this many rows at a time: a whole scored prompt's would take hundreds of megabytes. Each pass reads the
+ * head again, which a CPU hides behind its arithmetic and a GPU does not.
+ */
+const ROWS_PER_PASS = { cpu: 24, cuda: 256 };
 
 const drawCount = (chunk: Chunk) => (chunk.sample ? 1 + chunk.draftCount : 0);
 const wantedRows = (chunk: Chunk) => chunk.scoreTargets.length + drawCount(chunk);
@@ -17,6 +20,7 @@ const wantedRows = (chunk: Chunk) => chunk.scoreTargets.length + drawCount(chunk
 export class OutputHead {
   private readonly rows: IntBuffer;
   private rowCount = 0;
+  private readonly rowsPerPass: number;
   private readonly sampling: SamplingBatch;
   private readonly selected: View;
   private readonly logits: View;
@@ -26,13 +30,14 @@ export class OutputHead {
   private readonly samples: boolean;
 
   constructor(
-    { device, config, shard, shards }: LoadContext,
+    { device, deviceKind, workspace, config, shard, shards }: LoadContext,
     private readonly decoder: Decoder,
   ) {
+    this.rowsPerPass = Math.min(ROWS_PER_PASS[deviceKind], workspace.rows);
     this.rows = device.ints();
     this.sampling = new SamplingBatch(device);
-    this.selected = device.floats(ROWS_PER_PASS, config.hiddenSize);
-    this.logits = device.floats(ROWS_PER_PASS, config.vocabularySize);
+    this.selected = device.floats(this.rowsPerPass, config.hiddenSize);
+    this.logits = device.floats(this.rowsPerPass, config.vocabularySize);
     const output = this.logits.columns(shard.vocabulary.start, shard.vocabulary.count);
     this.products = [{ input: this.selected, matrix: decoder.head, output }];
     this.vocabularyByRank = shards.map(({ vocabulary }) => vocabulary);
@@ -64,8 +69,8 @@ export class OutputHead {
     const { decoder, selected, logits } = this;
     this.rows.upload(this.rowCount);
     this.sampling.upload();
-    for (let first = 0; first < this.rowCount; first += ROWS_PER_PASS) {
-      const rows = Math.min(ROWS_PER_PASS, this.rowCount - first);
+    for (let first = 0; first < this.rowCount; first += this.rowsPerPass) {
+      const rows = Math.min(this.rowsPerPass, this.rowCount - first);
       program.gatherRows(rows, decoder.hidden, batchRows, this.rows, first, selected);
       program.rmsNorm(rows, selected, decoder.finalNorm, this.epsilon, selected);
       program.matmul(rows, this.products);
