@@ -7,6 +7,8 @@ import { kvBytesPerToken } from "../../common/model/cache-layout.ts";
 import { planShards } from "../../common/model/shard-plan.ts";
 import { openTextModel } from "../../coordinator/text/open.ts";
 import { Dense } from "../../worker/conversion/dense.ts";
+import { recipeFor } from "../../worker/conversion/recipe.ts";
+import { asSource } from "../../worker/conversion/source.ts";
 import { fixtureJson, fixturePath, patchJson } from "../support/checkpoint-files.ts";
 import { expectClose } from "../support/closeness.ts";
 import { convertModel, PASSAGE, readWeights, replaceWeights } from "../support/conversion.ts";
@@ -112,15 +114,25 @@ describe("the demo model", () => {
     }
   });
 
+  test("the default sizes", async () => {
+    const source = asSource(await openCheckpoint(await resolveDemo()));
+    expect(TARGETS.map((to) => recipeFor(source, { to }))).toMatchObject([
+      { cacheHeads: 3, latentSize: 64, rotary: { keys: 3, size: 32 } },
+      { cacheHeads: 3, rotary: { keys: 3, size: 32 } },
+      { cacheHeads: 1, latentSize: 192, rotary: { keys: 1, size: 64 } },
+      { cacheHeads: 3, heads: { keys: 2, values: 2 }, layers: 15 },
+    ]);
+  });
+
   test("compressed GLA has the expected size, keeps its tokens and chats", async () => {
     const demo = await resolveDemo();
-    const report = await convertModel(demo, { to: "gla", calibrationTokens: 1024 });
+    const report = await convertModel(demo, { to: "gla", latentDim: 80, calibrationTokens: 2048 });
     const checkpoint = await openCheckpoint(report.out);
     const { config } = checkpoint;
     expect([1, 2, 3].map((ranks) => kvBytesPerToken(config, planShards(config, ranks)[0], false)[0])).toEqual([
-      576, 384, 192,
+      672, 448, 224,
     ]);
-    expect(report.after.perplexity / report.before.perplexity).toBeLessThan(1.5);
+    expect(report.after.perplexity / report.before.perplexity).toBeLessThan(1.25);
 
     const [converted, source] = [await openTextModel(checkpoint), await openTextModel(await openCheckpoint(demo))];
     for (const { name, text, tokens } of fixtureJson("demo/token-cases.json")) {

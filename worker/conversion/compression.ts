@@ -7,6 +7,12 @@ import { cacheHeadOf, type Heads } from "./heads.ts";
 import type { Moments } from "./moments.ts";
 import type { PartedKeys } from "./rotary-keys.ts";
 
+/**
+ * Errors in keys cost much less than a first-order estimate says. On the demo model this discount gave a lower
+ * perplexity than 0.1 or 1, and than giving keys and values equal variance.
+ */
+const KEY_DISCOUNT = 0.02;
+
 export interface Latent {
   /** With a bias column. */
   down: Dense;
@@ -44,7 +50,7 @@ async function errorMetrics(heads: Heads, parted: PartedKeys, moments: Moments) 
   return (await moments.ofEach(heads.values)).map((spread, head) => ({
     key: Dense.sum(
       ofQueries[head],
-      ofOutputs[head].map((metric) => heads.attention.scale ** 2 * traceOfProduct(metric, spread)),
+      ofOutputs[head].map((metric) => KEY_DISCOUNT * heads.attention.scale ** 2 * traceOfProduct(metric, spread)),
     ),
     value: Dense.sum(ofOutputs[head]),
   }));
