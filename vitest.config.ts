@@ -28,6 +28,7 @@ export default defineConfig({
           exclude: ["**/gloo.test.ts"],
           globalSetup: "test/emulation/build.js",
           env: emulationEnvironment,
+          maxWorkers: "100%",
           sequence: { groupOrder: 2 },
           testTimeout: 5 * MINUTE_MS,
         },

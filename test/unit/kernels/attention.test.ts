@@ -7,7 +7,7 @@ import {
   runAttention,
 } from "../../support/kernels/attention-case.ts";
 import { caseOf, MODES, PLAIN, randomShape, type Shape, toleranceOf } from "../../support/kernels/attention-shapes.ts";
-import { targets } from "../../support/kernels/devices.ts";
+import { anyTarget, targets } from "../../support/kernels/devices.ts";
 import { ALL_ENTRIES, directoryOf } from "../../support/kernels/directory.ts";
 import { Fenced } from "../../support/kernels/fenced.ts";
 import { dot, rotate } from "../../support/kernels/formulas.ts";
@@ -48,7 +48,6 @@ const NAMED_SHAPES: Record<string, Partial<Shape>> = {
     value: [0, 512],
   },
   "the widest values": { cacheHeads: 1, group: 2, sequences: [[2, 40]], keys: [[600, 24]], value: [0, 600] },
-  "very many splits": { keys: [[0, 2]], value: [0, 2], cacheHeads: 1, group: 1, sequences: [[1, 17_000]] },
   "two key parts side by side": {
     cacheHeads: 1,
     keys: [
@@ -194,6 +193,14 @@ describe.each(MODES)("a $poolType pool (exact: $exact)", (mode) => {
       expect(output.map(Number.isNaN)).toEqual(output.map((_, index) => index < attention.value.count));
     });
   });
+});
+
+test("a context of more splits than a GPU keeps", async () => {
+  const mode = { exact: false, poolType: "bfloat16" } as const;
+  const narrowest: Partial<Shape> = { keys: [[0, 2]], value: [0, 2], cacheHeads: 1, group: 1, logitSize: 100 };
+  const attention = caseOf(new Random(6), mode, { ...PLAIN, ...narrowest, sequences: [[1, 16_500]] });
+  const actual = await runAttention(anyTarget.open({ exact: false }), attention);
+  expectAttention(actual, expectedAttention(attention), toleranceOf(false, 100));
 });
 
 // Latent attention as in "Hardware-Efficient Attention for Fast Decoding": an entry is the latent, then a rotary key.
