@@ -139,12 +139,6 @@ void sampleRow(const Form& form, std::span<const float> logits, const SamplingRo
   for (RankedToken& ranked : top) ranked.logprob = ranked.logprob - largest - logSum;
 }
 
-template <class A, class B>
-bool overlap(std::span<A> a, std::span<B> b) {
-  const std::less<const void*> before;
-  return before(a.data(), b.data() + b.size()) && before(b.data(), a.data() + a.size());
-}
-
 void checkRow(const SamplingRow& row, const Sampling& sampling) {
   const int vocabulary = sampling.logits.width;
   check(row.target < vocabulary, "a scored token is outside the vocabulary");
@@ -163,9 +157,6 @@ void checkRow(const SamplingRow& row, const Sampling& sampling) {
 
 void sample(Context& context, const Sampling& sampling) {
   const View& logits = sampling.logits;
-  const std::span<const SampledRow> results(sampling.results, logits.rows);
-  check(!overlap(results, std::span(sampling.rows, logits.rows)) && !overlap(results, sampling.adjustments),
-        "the results would overwrite the request");
   for (int index = 0; index < logits.rows; ++index) checkRow(sampling.rows[index], sampling);
   context.reserveThreadScratch(2 * sizeof(float) * logits.width);
   context.pool.forEach(logits.rows, [&](int index, int thread) {

@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
 import { cudaAddonPath } from "../../common/installation.ts";
 import { loadCudaAddon } from "../../kernels/addon.ts";
+import { openCudaRank } from "../../worker/devices/open.ts";
 import { expectClose } from "../support/closeness.ts";
 import { openCuda } from "../support/kernels/devices.ts";
 
@@ -29,4 +30,16 @@ test("a second run allocates nothing, and closing gives everything back", async 
   expect(await step()).toBe(warm);
   device.close();
   expect(freeBytes()).toBe(before);
+});
+
+test("a rank reports the memory that it took, and not what was in use before", async () => {
+  const megabyte = 2 ** 20;
+  openCuda().floats(8, megabyte);
+  const { device, gpuMemory } = await openCudaRank(0, false);
+  const ownBytes = () => Number(gpuMemory?.().ownBytes);
+  const atFirst = ownBytes();
+  device.floats(1, megabyte);
+  expect(atFirst).toBeLessThan(32 * megabyte);
+  expect(ownBytes() - atFirst).toBe(4 * megabyte);
+  device.close();
 });

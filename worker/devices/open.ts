@@ -44,6 +44,7 @@ export async function openCudaRank(ordinal: number, exact: boolean, group?: Grou
   if (ordinal >= gpus.length) {
     throw new Error(`each rank needs a GPU of its own, but local rank ${ordinal} sees only ${gpus.length}`);
   }
+  const freeAtFirst = gpus[ordinal].freeBytes;
   const joinNccl = async ({ rank, rankCount, timeoutMs, exchange }: Group) => {
     const [id] = await exchange(rank === 0 ? addon.ncclUniqueId() : new Uint8Array());
     return { id, rank, rankCount, timeoutMs };
@@ -55,7 +56,7 @@ export async function openCudaRank(ordinal: number, exact: boolean, group?: Grou
   await meet(device);
   const gpuMemory = () => {
     const { freeBytes, totalBytes } = addon.devices()[ordinal];
-    const ownBytes = Math.max(gpus[ordinal].freeBytes - freeBytes, 0);
+    const ownBytes = Math.max(freeAtFirst - freeBytes, 0);
     return { freeBytes: `${freeBytes}`, totalBytes: `${totalBytes}`, ownBytes: `${ownBytes}` };
   };
   const { name, computeCapability } = gpus[ordinal];
