@@ -21,7 +21,7 @@ export interface PageList {
 
 /** How many entries the rows from `firstRow` on add to each list. */
 export const storedFrom = ({ windows, unstored = [] }: SequenceRows, firstRow: number) =>
-  windows.filter((_, row) => row >= firstRow && !unstored.includes(row)).length;
+  windows.length - firstRow - unstored.filter((row) => row >= firstRow && row < windows.length).length;
 
 /** Lays out the records of kernels/core/operations.h, independently of the worker's writer. */
 export function directoryOf(device: Device, sequences: (SequenceRows & { lists: PageList[] })[]): PageDirectory {
