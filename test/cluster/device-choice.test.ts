@@ -56,12 +56,12 @@ test("the driver is judged by its files", () => {
 
 test("each rank takes its own GPU and rank 0's NCCL id, and a pool from the free memory", async () => {
   const { http } = await serveCommand(
-    [...SERVE, "--device=auto", "-tp=2", "--gpu-memory-utilization=0.71"],
+    [...SERVE, "--device=auto", "-tp=2", "--gpu-memory-utilization=0.01"],
     pretending(),
   );
   const ranks = await ranksAt(http);
   expect(ranks).toMatchObject([0, 1].map((at) => ({ device: "cuda", device_name: `cuda:${at} (Pretend GPU)` })));
-  // 30 MB are free, and 29 must stay so.
+  // These ranks take nothing themselves, so the pool is all of their share of 100 MB.
   expect(ranks[0].pool_bytes / 1e6).toBeLessThanOrEqual(1);
   expect(ranks[0].pool_bytes / 1e6).toBeGreaterThan(0.95);
   const { greedy } = readReference("tiny-llama/reference.json");
