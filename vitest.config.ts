@@ -21,8 +21,8 @@ export default defineConfig({
           include: ["test/{reference,cluster}/**/*.test.ts"],
           // Commands that name no device would otherwise take the GPUs of a machine that has some.
           env: { HEADSHARD_DEVICE: "cpu" },
-          // Each file starts servers that want every core.
-          fileParallelism: false,
+          // Each file starts servers that want every core, but much of a start is one thread's work.
+          maxWorkers: 2,
           sequence: { groupOrder: 1 },
           testTimeout: 5 * MINUTE_MS,
           hookTimeout: 5 * MINUTE_MS,
