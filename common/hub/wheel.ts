@@ -17,7 +17,6 @@ export interface WheelFile {
   member: Expected;
 }
 
-const PUBLIC_INDEX = "https://index.test/pypi";
 const PROGRESS_POLL_MS = 100;
 const run = promisify(execFile);
 
@@ -78,7 +77,8 @@ async function downloadWheel(file: WheelFile, folder: string, onProgress?: Progr
   const index = process.env.PIP_INDEX_URL;
   // pip knows this machine's mirror, proxy and certificates.
   if (!index && (await hasPip())) return downloadWithPip(file, folder, onProgress);
-  const url = await findOnIndex(index || PUBLIC_INDEX, file);
+  if (!index) throw new UserError(`fetching ${file.project} needs pip: install python3-pip, or set PIP_INDEX_URL`);
+  const url = await findOnIndex(index, file);
   await download(join(folder, file.wheel.name), file.wheel, (headers) => getOk(url, headers), onProgress);
 }
 
