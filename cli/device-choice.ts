@@ -1,8 +1,9 @@
 import { execFile } from "node:child_process";
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { promisify } from "node:util";
 import { UserError } from "../common/errors.ts";
 import { cudaAddonPath } from "../common/installation.ts";
+import { DRIVER_VERSION_FILE, driverVersion } from "../common/nvidia-driver.js";
 import type { DeviceKind } from "../common/ranks/settings.ts";
 import type { CudaDeviceInfo } from "../kernels/addon.ts";
 import type { DeviceFlag } from "./flags/ranks.ts";
@@ -10,7 +11,6 @@ import type { BuildRanks } from "./serve.ts";
 
 /** The driver's control device on Linux, and under WSL. */
 const DRIVER_FILES = ["/dev/nvidiactl", "/dev/dxg"];
-const DRIVER_VERSION_FILE = "/proc/driver/nvidia/version";
 /** For CUDA 12, the oldest toolkit that builds the back end. */
 const OLDEST_DRIVER = 525;
 const OLDEST_CAPABILITY = 8;
@@ -32,9 +32,8 @@ export interface DeviceChoice {
 export function driverObstacle(fileSystemRoot = ""): string | undefined {
   if (!DRIVER_FILES.some((file) => existsSync(fileSystemRoot + file))) return "no NVIDIA driver was found";
   if (/^(-\d+)?$/.test(process.env.CUDA_VISIBLE_DEVICES ?? "unset")) return "CUDA_VISIBLE_DEVICES hides every GPU";
-  const versionFile = fileSystemRoot + DRIVER_VERSION_FILE;
-  const version = existsSync(versionFile) ? / (\d{3,})\.\d+/.exec(readFileSync(versionFile, "utf8"))?.[1] : undefined;
-  if (Number(version) < OLDEST_DRIVER) return `the NVIDIA driver is version ${version}, older than ${OLDEST_DRIVER}`;
+  const version = driverVersion(fileSystemRoot + DRIVER_VERSION_FILE);
+  if (version < OLDEST_DRIVER) return `the NVIDIA driver is version ${version}, older than ${OLDEST_DRIVER}`;
   return undefined;
 }
 

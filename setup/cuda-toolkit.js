@@ -1,8 +1,9 @@
-import { existsSync, readdirSync, readFileSync, realpathSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, readdirSync, realpathSync, rmSync, writeFileSync } from "node:fs";
 import { machine } from "node:os";
 import { delimiter, dirname, join } from "node:path";
 import { cacheDirectory } from "../common/cache-directory.js";
 import { withFileLock } from "../common/file-lock.js";
+import { DRIVER_VERSION_FILE, driverVersion } from "../common/nvidia-driver.js";
 import { isInstalled, run } from "./programs.js";
 import { SetupError, say } from "./report.js";
 
@@ -70,9 +71,9 @@ export const packagesFolder = () =>
   join(cacheDirectory(), "cuda", PACKAGES.map((name) => name.split("==")[1]).join("_"));
 
 /** Spares a host whose driver cannot run the packages a long download and build. */
-export function checkDriverRunsPackages(versionFile = "/proc/driver/nvidia/version") {
-  const version = existsSync(versionFile) ? / (\d{3,})\.\d+/.exec(readFileSync(versionFile, "utf8"))?.[1] : undefined;
-  if (Number(version) < OLDEST_DRIVER_FOR_PACKAGES) {
+export function checkDriverRunsPackages(versionFile = DRIVER_VERSION_FILE) {
+  const version = driverVersion(versionFile);
+  if (version < OLDEST_DRIVER_FOR_PACKAGES) {
     throw new SetupError(
       `NVIDIA driver ${version} needs CUDA 12: set CUDA_HOME and NCCL_HOME, update the driver to ${OLDEST_DRIVER_FOR_PACKAGES}, or use --device cpu`,
     );

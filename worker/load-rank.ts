@@ -17,10 +17,9 @@ type Sizes = Pick<Assignment, "rankCount" | "tokenSplit" | "exact" | "blockSize"
   device?: string;
 };
 
-export function openDevice(options: Omit<DeviceOptions, "form">): { device: Device; form: string } {
+export function openDevice(options: Omit<DeviceOptions, "form">): Device {
   const addon = loadAddon(addonPath);
-  const form = preferredCpuForm(addon);
-  return { device: new Device(addon, { ...options, form }), form };
+  return new Device(addon, { ...options, form: preferredCpuForm(addon) });
 }
 
 export async function loadOnDevice(

@@ -27,7 +27,7 @@ export async function convertModel(model: string, flags: Partial<ConvertFlags>) 
 
 /** Its device closes when the running test ends. */
 export function openArithmetic(): Arithmetic {
-  const { device } = openDevice({ threads: 1, exact: true });
+  const device = openDevice({ threads: 1, exact: true });
   onTestFinished(() => device.close());
   return new Arithmetic(device);
 }

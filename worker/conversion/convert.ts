@@ -68,7 +68,7 @@ async function prepareLayers(
 
 async function writeCheckpoint(job: Conversion, folder: string): Promise<void> {
   const { source, recipe, text } = job;
-  const { device } = openDevice({ threads: job.threads, exact: true });
+  const device = openDevice({ threads: job.threads, exact: true });
   try {
     const arithmetic = new Arithmetic(device);
     const { attentions, mainType } = await writeWeights(join(folder, "model.safetensors"), {

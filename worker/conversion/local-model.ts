@@ -63,7 +63,7 @@ export class LocalModel {
     const { layers, hiddenSize } = checkpoint.config;
     const poolBlocks = Math.ceil(length / BLOCK_SIZE);
     const sizes = { rankCount: 1, tokenSplit: 1, blockSize: BLOCK_SIZE, poolBlocks, maxBatchedTokens: CHUNK_TOKENS };
-    const { device } = openDevice({ threads, exact });
+    const device = openDevice({ threads, exact });
     try {
       const attentionInputs = keepAttentionInputs ? layers.map(() => device.floats(CHUNK_TOKENS, hiddenSize)) : [];
       const { rank } = await loadOnDevice(device, checkpoint, { ...sizes, exact }, 0, attentionInputs);

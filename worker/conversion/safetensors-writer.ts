@@ -1,6 +1,7 @@
 import { type FileHandle, open } from "node:fs/promises";
 import { Float16Array } from "@petamoriken/float16";
 import type { StoredTensor, TensorType } from "../../common/checkpoint/tensor.ts";
+import { toBfloat16 } from "../../common/checkpoint/values.ts";
 import { UserError } from "../../common/errors.ts";
 import { bytesOf } from "./arithmetic.ts";
 import type { Dense } from "./dense.ts";
@@ -11,14 +12,6 @@ export type FloatType = Extract<TensorType, "F32" | "F16" | "BF16">;
 const HEADER_BYTES_PER_TENSOR = 192;
 /** The least magnitudes that round to infinity. */
 const LIMITS = { F32: Number.POSITIVE_INFINITY, F16: 65_520, BF16: 2 ** 128 - 2 ** 119 };
-
-function toBfloat16(values: Float32Array): Uint16Array {
-  const words = new Uint32Array(values.buffer, values.byteOffset, values.length);
-  const halves = new Uint16Array(values.length);
-  // To the nearest, and ties to even.
-  for (let at = 0; at < words.length; at++) halves[at] = (words[at] + 0x7fff + ((words[at] >>> 16) & 1)) >>> 16;
-  return halves;
-}
 
 function encode(name: string, type: FloatType, values: Float32Array): Uint8Array {
   const limit = LIMITS[type];
