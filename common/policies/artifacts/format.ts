@@ -1,0 +1,47 @@
+// The files that `headshard calibrate` writes. docs/calibrating.md describes them.
+import { z } from "zod";
+
+export const ARTIFACT_FORMAT = "headshard-artifact";
+export const ARTIFACT_VERSION = 1;
+
+/** A list for each layer of the model, with a value for each of its units. A windowed layer's is empty. */
+const byUnit = <Value extends z.ZodType>(value: Value) => z.array(z.array(value));
+
+/** Row by row in Base64: signed bytes, each to be multiplied by its row's scale. */
+const byteMatrix = z.object({ scales: z.array(z.number()).min(1), bytes: z.string() });
+export type ByteMatrix = z.output<typeof byteMatrix>;
+
+export const artifactData = {
+  chelsea: z.object({
+    /** The share of a unit's keys that have no close neighbour to merge with. */
+    unmatched: byUnit(z.number().min(0).max(1)),
+  }),
+  locret: z.object({
+    /** score = second × activation(first × the attention's input), with a row of `second` for each unit. */
+    layers: z.array(z.object({ first: byteMatrix, second: byteMatrix }).nullable()),
+  }),
+  moa: z.object({
+    block: z.int().positive(),
+    minSpan: z.int().positive(),
+    /** A rule is [alpha, beta]: a span of alpha + beta × the request's length. */
+    plans: z
+      .array(z.object({ density: z.number().positive(), rules: byUnit(z.tuple([z.number(), z.number()])) }))
+      .min(1),
+  }),
+};
+
+export type CalibratedMethod = keyof typeof artifactData;
+export const CALIBRATED_METHODS = Object.keys(artifactData) as CalibratedMethod[];
+
+/** What a server has found for its model. */
+export type Artifacts = { [Method in CalibratedMethod]?: z.output<(typeof artifactData)[Method]> };
+
+export const artifactFile = z.object({
+  format: z.literal(ARTIFACT_FORMAT),
+  version: z.int().positive(),
+  method: z.string(),
+  model: z.object({ name: z.string(), fingerprint: z.string() }),
+  /** How it was made, for people to read. */
+  about: z.record(z.string(), z.unknown()).optional(),
+  data: z.unknown(),
+});
