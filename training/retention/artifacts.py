@@ -1,0 +1,101 @@
+"""Random artifacts in the format of common/policies/artifacts/format.ts."""
+
+import base64
+import hashlib
+import json
+import random
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from training.model.checkpoint import weight_files
+from training.retention.moa import Plan
+from training.retention.model import Model
+
+SAMPLE_BYTES = 256
+RETAINING_WIDTH = 16
+MOA_BLOCK, MOA_MIN_SPAN = 16, 32
+# They include a span below the minimum, and one beyond the length.
+MOA_RULES = {
+    0.25: [(40.0, 0.125), (-64.0, 0.125), (0.0, 0.25), (100.0, 0.0), (-96.0, 0.5)],
+    0.5: [(-32.0, 0.625), (512.0, 0.0), (48.0, 0.0), (16.0, 0.375), (-200.0, 1.0)],
+}
+
+
+def weights_fingerprint(folder: Path) -> str:
+    """As weightsFingerprintOf in common/checkpoint/fingerprint.ts."""
+    tensors = {}
+    for path in weight_files(folder):
+        stored = path.read_bytes()
+        start = 8 + int.from_bytes(stored[:8], "little")
+        for name, entry in json.loads(stored[8:start]).items():
+            if name != "__metadata__":
+                tensors[name] = (entry["dtype"], entry["shape"], stored[start:][slice(*entry["data_offsets"])])
+    digest = hashlib.sha256()
+    for name, (dtype, shape, data) in sorted(tensors.items()):
+        digest.update(json.dumps([name, dtype, shape], separators=(",", ":")).encode())
+        spare = max(0, len(data) - SAMPLE_BYTES)
+        for offset in (0, spare // 2, spare):
+            digest.update(data[offset : offset + SAMPLE_BYTES])
+    return digest.hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class ByteMatrix:
+    scales: list[float]
+    signed: Tensor
+
+    @staticmethod
+    def draw(rows: int, columns: int, source: random.Random) -> "ByteMatrix":
+        scales = [round(source.uniform(0.5, 1.5) / 64 / columns**0.5, 6) for _ in range(rows)]
+        signed = [[source.randint(-127, 127) for _ in range(columns)] for _ in range(rows)]
+        return ByteMatrix(scales, torch.tensor(signed, dtype=torch.int8))
+
+    def values(self) -> Tensor:
+        return self.signed * torch.tensor(self.scales, dtype=torch.float64)[:, None]
+
+    def stored(self) -> dict[str, object]:
+        return {"scales": self.scales, "bytes": base64.b64encode(self.signed.numpy().tobytes()).decode()}
+
+
+class Artifacts:
+    def __init__(self, model: Model) -> None:
+        source = random.Random(1)
+        units = [0 if block.window else block.units for block in model.blocks]
+        self.layers = len(units)
+        self.unmatched = [[round(source.random(), 3) for _ in range(count)] for count in units]
+        self.heads = {
+            layer: (
+                ByteMatrix.draw(RETAINING_WIDTH, model.hidden_size, source),
+                ByteMatrix.draw(units[layer], RETAINING_WIDTH, source),
+            )
+            for layer in model.global_layers
+        }
+        self.plans: list[Plan] = []
+        for density, rules in MOA_RULES.items():
+            dealt = iter(rules * sum(units))
+            self.plans.append({"density": density, "rules": [[next(dealt) for _ in range(count)] for count in units]})
+
+    def arguments(self) -> dict[str, dict[str, object]]:
+        """What each method's `run` takes."""
+        heads = {layer: (first.values(), second.values()) for layer, (first, second) in self.heads.items()}
+        return {
+            "chelsea": {"unmatched": self.unmatched},
+            "locret": {"heads": heads},
+            "moa": {"plans": self.plans, "block": MOA_BLOCK, "min_span": MOA_MIN_SPAN},
+        }
+
+    def files(self, folder: Path) -> dict[str, object]:
+        heads = {layer: {"first": a.stored(), "second": b.stored()} for layer, (a, b) in self.heads.items()}
+        contents: dict[str, object] = {
+            "chelsea": {"unmatched": self.unmatched},
+            "locret": {"layers": [heads.get(layer) for layer in range(self.layers)]},
+            "moa": {"block": MOA_BLOCK, "minSpan": MOA_MIN_SPAN, "plans": self.plans},
+        }
+        model = {"name": folder.name, "fingerprint": weights_fingerprint(folder)}
+        return {
+            method: {"format": "headshard-artifact", "version": 1, "method": method, "model": model, "data": data}
+            for method, data in contents.items()
+        }
