@@ -1,7 +1,13 @@
+import { availableParallelism } from "node:os";
 import { defineConfig } from "vitest/config";
 import { emulationEnvironment } from "./test/emulation/build.js";
 
 const MINUTE_MS = 60_000;
+const SERVING_WORKERS = 2;
+const setupFiles = ["test/support/extra-certificates.ts"];
+
+/** Projects with as many workers can share one queue, which leaves no core idle between them. */
+const inTurn = (turn: number) => ({ groupOrder: availableParallelism() === SERVING_WORKERS ? 0 : turn });
 
 export default defineConfig({
   test: {
@@ -22,8 +28,9 @@ export default defineConfig({
           // Commands that name no device would otherwise take the GPUs of a machine that has some.
           env: { HEADSHARD_DEVICE: "cpu" },
           // Each file starts servers that want every core, but much of a start is one thread's work.
-          maxWorkers: 2,
-          sequence: { groupOrder: 1 },
+          maxWorkers: SERVING_WORKERS,
+          setupFiles,
+          sequence: inTurn(1),
           testTimeout: 5 * MINUTE_MS,
           hookTimeout: 5 * MINUTE_MS,
         },
@@ -37,7 +44,8 @@ export default defineConfig({
           globalSetup: "test/emulation/build.js",
           env: emulationEnvironment,
           maxWorkers: "100%",
-          sequence: { groupOrder: 2 },
+          setupFiles,
+          sequence: inTurn(2),
           testTimeout: 5 * MINUTE_MS,
         },
       },

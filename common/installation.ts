@@ -14,7 +14,7 @@ export const installationEnvironment = { HEADSHARD_PACKAGE_ROOT: packageRoot, HE
 export const addonPath = join(buildDirectory, "native", "headshard.node");
 export const cudaAddonPath = process.env.HEADSHARD_CUDA_ADDON || join(buildDirectory, "native", "headshard-cuda.node");
 export const glooAddonPath = join(buildDirectory, "native", "headshard-gloo.node");
-export const workerEntry = join(buildDirectory, "js", "worker.js");
+export const workerEntry = join(buildDirectory, "js", "worker.cjs");
 
 export function readManifest(): { version: string; description: string } {
   return JSON.parse(readFileSync(join(packageRoot, "package.json"), "utf8"));

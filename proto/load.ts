@@ -1,7 +1,14 @@
 import { join } from "node:path";
 import { loadSync, type PackageDefinition } from "@grpc/proto-loader";
+import { MESSAGE_SHAPES } from "./shapes.ts";
 
-/** Reads a contract so that its messages have the shapes of the types in `generated/`. */
+const contracts = new Map<string, PackageDefinition>();
+
+/** Reads a contract once, so that the servers of a process share its compiled codecs. */
 export function loadContract(packageRoot: string, file: string): PackageDefinition {
-  return loadSync(file, { includeDirs: [join(packageRoot, "proto")], longs: String, enums: String, defaults: true });
+  const path = join(packageRoot, "proto", file);
+  const contract =
+    contracts.get(path) ?? loadSync(file, { includeDirs: [join(packageRoot, "proto")], ...MESSAGE_SHAPES });
+  contracts.set(path, contract);
+  return contract;
 }

@@ -1,6 +1,6 @@
 import { mkdir, readdir, readFile, rename, rm, stat, writeFile } from "node:fs/promises";
 import { createRequire } from "node:module";
-import { dirname, join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import * as esbuild from "esbuild";
 import { SetupError } from "./report.js";
 
@@ -55,28 +55,23 @@ async function removeOldChunks(folder) {
 }
 
 /**
- * Bundles `<name>/main.ts` to `js/<name>.js`, with a chunk for each part that loads lazily.
  * @param {string} name
  * @param {import("./layout.js").Layout} layout
+ * @param {esbuild.BuildOptions} options
  */
-export async function bundle(name, { root, build }) {
-  const outdir = join(build, "js");
+async function compile(name, { root, build }, options) {
   const { outputFiles } = await esbuild
     .build({
       absWorkingDir: root,
-      entryPoints: { [name]: `./${name}/main.ts` },
-      outdir,
-      chunkNames: `${name}/[name]-[hash]`,
+      outdir: join(build, "js"),
       bundle: true,
-      splitting: true,
-      format: "esm",
       platform: "node",
       target: "node20",
       // The result must not depend on a tsconfig.json, which an installed package lacks.
       tsconfigRaw: {},
-      banner: { js: REQUIRE_SHIM },
       plugins: [keepDirname, leaveNativePackages],
       logLevel: "warning",
+      ...options,
       write: false,
     })
     .catch(() => {
@@ -84,11 +79,60 @@ export async function bundle(name, { root, build }) {
     })
     // Its helper process would otherwise live as long as the server.
     .finally(esbuild.stop);
-  const entry = join(outdir, `${name}.js`);
+  return outputFiles;
+}
+
+/**
+ * @param {string} name
+ * @param {import("./layout.js").Layout} layout
+ * @param {esbuild.OutputFile[]} files The entry lies in `js/`, and its chunks in `js/<name>/`.
+ */
+async function install(name, { build }, files) {
+  const outdir = join(build, "js");
   await mkdir(outdir, { recursive: true });
   await writeFile(join(outdir, "package.json"), '{ "type": "module" }\n', { flag: "wx" }).catch(() => {});
   // The entry goes last, so that a process which starts meanwhile finds every chunk.
-  await Promise.all(outputFiles.filter(({ path }) => path !== entry).map(writeAtomically));
-  await Promise.all(outputFiles.filter(({ path }) => path === entry).map(writeAtomically));
+  await Promise.all(files.filter(({ path }) => dirname(path) !== outdir).map(writeAtomically));
+  await Promise.all(files.filter(({ path }) => dirname(path) === outdir).map(writeAtomically));
   await removeOldChunks(join(outdir, name));
+}
+
+/**
+ * Makes `js/cli.js`, with a chunk for each part that loads lazily.
+ * @param {import("./layout.js").Layout} layout
+ */
+export async function bundleCli(layout) {
+  const files = await compile("cli", layout, {
+    entryPoints: { cli: "./cli/main.ts" },
+    chunkNames: "cli/[name]-[hash]",
+    splitting: true,
+    format: "esm",
+    banner: { js: REQUIRE_SHIM },
+  });
+  await install("cli", layout, files);
+}
+
+/**
+ * Makes one script and `js/worker.cjs`, which runs it. Node 20 can keep the bytecode of a script, but not of a module.
+ * @param {import("./layout.js").Layout} layout
+ */
+export async function bundleWorker(layout) {
+  const [script] = await compile("worker", layout, {
+    entryPoints: ["./worker/main.ts"],
+    entryNames: "worker/[name]-[hash]",
+    format: "cjs",
+    supported: { "dynamic-import": false },
+    define: { "import.meta.url": "scriptUrl" },
+    banner: { js: '(function (require, scriptUrl) { "use strict";' },
+    footer: { js: "})" },
+  });
+  const contents = `import { runWithCodeCache } from "./setup/code-cache.js";
+    runWithCodeCache(__dirname + "/worker/${basename(script.path)}");`;
+  const [entry] = await compile("worker", layout, {
+    stdin: { contents, resolveDir: layout.root },
+    entryNames: "worker",
+    outExtension: { ".js": ".cjs" },
+    format: "cjs",
+  });
+  await install("worker", layout, [script, entry]);
 }

@@ -16,6 +16,7 @@ import { SetupError, say } from "./report.js";
  * @property {RegExp} pattern The files of `folders` that count.
  * @property {string[]} files Further sources, which may be absent.
  * @property {(layout: Layout) => unknown[]} settings Whatever else changes the output.
+ * @property {boolean} [relocatable] The output is one file that works in any copy of the package, so the cache keeps it.
  * @property {(layout: Layout) => Promise<void>} build
  */
 
@@ -56,6 +57,20 @@ export function isFresh(target, layout) {
 }
 
 /**
+ * @param {Target} target
+ * @param {Layout} layout
+ * @param {string} sources Their fingerprint.
+ */
+async function restoreOrBuild(target, layout, sources) {
+  const { keepModule, restoreModule } = await import("./module-cache.js");
+  const module = join(layout.build, target.output);
+  if (restoreModule(module, sources)) return;
+  await target.build(layout);
+  // A source may have been edited meanwhile.
+  if (fingerprint(target, layout) === sources) keepModule(module, sources);
+}
+
+/**
  * Builds the target if it is missing or stale. The stamp is written last, so an interrupted build runs again.
  * @param {Target} target
  * @param {Layout} layout
@@ -72,7 +87,7 @@ export async function ensureBuilt(target, layout) {
     if (isFresh(target, layout)) return;
     const sources = fingerprint(target, layout);
     rmSync(stamp, { force: true });
-    await target.build(layout);
+    await (target.relocatable ? restoreOrBuild(target, layout, sources) : target.build(layout));
     writeFileSync(stamp, sources);
   };
   await withFileLock(stamp, build, () => say(`waiting for another process to build the ${target.name}`));

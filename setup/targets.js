@@ -10,23 +10,32 @@ export const NATIVE_SOURCES = /(\.(c|cc|cpp|h|hpp|inc|inl|cu|cuh|cmake)|CMakeLis
 /**
  * @param {string} name
  * @param {string[]} folders
- * @returns {Target}
+ * @returns {Omit<Target, "output" | "build">}
  */
-function bundleTarget(name, folders) {
+function bundleSources(name, folders) {
   return {
     name,
-    output: `js/${name}.js`,
     folders: [name, "common", "proto", ...folders],
     pattern: /^(?!proto\/generated\/).*\.(ts|js|json)$/,
-    files: [...MANIFESTS, "setup/bundle.js"],
+    files: [...MANIFESTS, "setup/bundle.js", "setup/code-cache.js"],
     // A bundle holds the paths of files in node_modules.
     settings: (layout) => [layout.root],
-    build: async (layout) => (await import("./bundle.js")).bundle(name, layout),
   };
 }
 
-export const cliTarget = bundleTarget("cli", ["coordinator", "worker", "kernels"]);
-const workerTarget = bundleTarget("worker", ["kernels"]);
+/** @type {Target} */
+export const cliTarget = {
+  ...bundleSources("cli", ["coordinator", "worker", "kernels"]),
+  output: "js/cli.js",
+  build: async (layout) => (await import("./bundle.js")).bundleCli(layout),
+};
+
+/** @type {Target} */
+const workerTarget = {
+  ...bundleSources("worker", ["kernels"]),
+  output: "js/worker.cjs",
+  build: async (layout) => (await import("./bundle.js")).bundleWorker(layout),
+};
 
 /** @type {Target} */
 const addonTarget = {
@@ -36,6 +45,7 @@ const addonTarget = {
   pattern: NATIVE_SOURCES,
   files: ["setup/addon.js"],
   settings: () => [process.platform, process.arch, Boolean(process.env.HEADSHARD_WARNINGS_AS_ERRORS)],
+  relocatable: true,
   build: async (layout) => (await import("./addon.js")).buildAddon(layout),
 };
 
@@ -49,6 +59,7 @@ export const cudaTarget = {
   output: "native/headshard-cuda.node",
   // A link into the toolkit, without which the module cannot load.
   needs: ["native/cublas"],
+  relocatable: false,
   files: ["setup/addon.js", "setup/cuda.js"],
   settings: (layout) => [...addonTarget.settings(layout), installedToolkit() ?? packagesFolder()],
   build: async (layout) => (await import("./cuda.js")).buildCudaAddon(layout),

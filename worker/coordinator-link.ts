@@ -1,8 +1,14 @@
 import { on } from "node:events";
 import { hostname } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
-import { Client, type ClientDuplexStream, credentials, type StatusObject, status } from "@grpc/grpc-js";
-import type { MethodDefinition, ServiceDefinition } from "@grpc/proto-loader";
+import {
+  Client,
+  type ClientDuplexStream,
+  credentials,
+  type MethodDefinition,
+  type StatusObject,
+  status,
+} from "@grpc/grpc-js";
 import { packageRoot } from "../common/installation.ts";
 import {
   addressOfPeer,
@@ -14,7 +20,7 @@ import {
 } from "../common/ranks/link.ts";
 import type { JoinSettings, LocalPlace } from "../common/ranks/settings.ts";
 import type { JoinRequest, JoinResponse } from "../proto/generated/headshard/worker/v1/worker.ts";
-import { loadContract } from "../proto/load.ts";
+import { loadJoinMethod } from "../proto/join-method.ts";
 
 const RETRY_MS = 500;
 const REFUSALS = [status.UNAUTHENTICATED, status.FAILED_PRECONDITION];
@@ -28,7 +34,7 @@ export class CoordinatorLink {
   private readonly stream: ClientDuplexStream<JoinRequest, JoinResponse>;
   private readonly messages: AsyncIterator<JoinResponse[]>;
 
-  constructor(join: MethodDefinition<object, object>, { coordinator, silenceMs }: JoinSettings) {
+  constructor(join: MethodDefinition<JoinRequest, JoinResponse>, { coordinator, silenceMs }: JoinSettings) {
     this.client = new Client(`dns:${coordinator}`, credentials.createInsecure(), {
       "grpc.max_receive_message_length": -1,
       "grpc.enable_http_proxy": 0,
@@ -41,7 +47,7 @@ export class CoordinatorLink {
       ...keepaliveOptions(silenceMs),
     });
     const stream = this.client.makeBidiStreamRequest(join.path, join.requestSerialize, join.responseDeserialize);
-    this.stream = stream as ClientDuplexStream<JoinRequest, JoinResponse>;
+    this.stream = stream;
     // The status says all that the error does.
     this.ended = new Promise((resolve) => stream.on("error", () => {}).on("status", resolve));
     this.messages = on(stream, "data");
@@ -88,10 +94,9 @@ export async function joinCoordinator(
   place: LocalPlace,
   onAbsent: (cause: string) => void,
 ): Promise<CoordinatorLink> {
-  const contract = loadContract(packageRoot, "headshard/worker/v1/worker.proto");
-  const { Join } = contract["headshard.worker.v1.WorkerService"] as ServiceDefinition;
+  const join = loadJoinMethod(packageRoot);
   for (let attempt = 0; ; attempt++) {
-    const link = new CoordinatorLink(Join, settings);
+    const link = new CoordinatorLink(join, settings);
     const deadline = setTimeout(() => link.close(), HANDSHAKE_DEADLINE_MS);
     const ending = await Promise.race([greet(link, settings, place), link.ended]).finally(() => clearTimeout(deadline));
     if (!ending) return link;

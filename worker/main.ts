@@ -3,5 +3,5 @@ import { takeRankTask } from "../common/ranks/rank-process.ts";
 import { serveRank } from "./serve-rank.ts";
 
 const task = takeRankTask();
-if ("join" in task) await serveRank(task.join, task);
-else await (await import("./selftest/rank.ts")).testRank(task.selftest, task);
+if ("join" in task) void serveRank(task.join, task);
+else void import("./selftest/rank.ts").then(({ testRank }) => testRank(task.selftest, task));

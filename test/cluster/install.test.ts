@@ -1,17 +1,20 @@
-import { cpSync, existsSync, mkdirSync, writeFileSync } from "node:fs";
+import { cpSync, existsSync, mkdirSync, readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { expect, test } from "vitest";
 import { packageRoot } from "../../common/installation.ts";
 import { runCommand, serveCommand } from "../support/command-line.ts";
+import { extraCertificates } from "../support/extra-certificates.ts";
 import { scratchFolder } from "../support/scratch-folder.ts";
 
-/** Each install compiles the kernels afresh. */
+/** An install takes the kernels from the cache only if it has the very sources that the checkout compiled. */
 const TIMEOUT_MS = 20 * 60_000;
 
 /** Without what `npm test` and git hooks export, which would point back at the checkout. */
 const env = Object.fromEntries(
-  Object.entries(process.env).filter(([name]) => !/^(GIT_|npm_(package|lifecycle|config_local_prefix))/.test(name)),
+  Object.entries({ ...process.env, ...extraCertificates }).filter(
+    ([name]) => !/^(GIT_|npm_(package|lifecycle|config_local_prefix))/.test(name),
+  ),
 );
 
 async function succeed(command: string[], cwd: string): Promise<string> {
@@ -38,6 +41,22 @@ async function commit(folder: string): Promise<string> {
   return `git+${pathToFileURL(repository)}`;
 }
 
+const kernelFiles = (root: string) =>
+  readdirSync(join(root, "kernels"), { recursive: true, encoding: "utf8" })
+    .filter((path) => /(^|\/)\w+\.\w+$/.test(path))
+    .sort();
+
+/** Shows what the cache would hide: that CMake finds every source, and the compiler Node's headers. */
+async function compileBinding(installed: string): Promise<void> {
+  const objects = join(installed, "build", "binding");
+  const script = `const [root, objects] = process.argv.slice(1);
+    import("./setup/addon.js").then(({ runCmake }) => runCmake(root, objects, { target: "binding/addon.cc.o" }));`;
+  const options = { cwd: installed, env: { ...env, CMAKE_GENERATOR: "Unix Makefiles" } };
+  const { code, stderr } = await runCommand([process.execPath, "-e", script, installed, objects], options);
+  expect(code, stderr).toBe(0);
+  expect(existsSync(join(objects, "CMakeFiles/headshard.dir/binding/addon.cc.o"))).toBe(true);
+}
+
 test.each([
   ["a tarball", pack],
   ["a git URL", commit],
@@ -49,6 +68,10 @@ test.each([
     mkdirSync(project);
     writeFileSync(join(project, "package.json"), "{}");
     await succeed(["npm", "install", "--ignore-scripts", "--prefer-offline", await publish(folder)], project);
+
+    const installed = join(project, "node_modules", "headshard");
+    expect(kernelFiles(installed)).toEqual(kernelFiles(packageRoot));
+    await compileBinding(installed);
 
     const headshard = join(project, "node_modules", ".bin", "headshard");
     const { grpc, http } = await serveCommand([headshard, "serve", "demo"], { cwd: project, env });

@@ -1,6 +1,18 @@
-import { existsSync, mkdirSync, readFileSync, rmSync, utimesSync, writeFileSync } from "node:fs";
+import { execFileSync } from "node:child_process";
+import {
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  truncateSync,
+  utimesSync,
+  writeFileSync,
+} from "node:fs";
 import { join } from "node:path";
 import { afterEach, expect, test, vi } from "vitest";
+import { packageRoot } from "../../common/installation.ts";
 import { runCmake } from "../../setup/addon.js";
 import { checkDriverRunsPackages } from "../../setup/cuda-toolkit.js";
 import { ensureBuilt, type Target } from "../../setup/target.js";
@@ -9,7 +21,7 @@ import { scratchFolder } from "../support/scratch-folder.ts";
 
 afterEach(() => vi.unstubAllEnvs());
 
-function copyingTarget() {
+function copyingTarget(relocatable = false) {
   const root = scratchFolder();
   const layout = { root, build: join(root, "build") };
   const [source, output] = [join(root, "src", "a.txt"), join(layout.build, "out")];
@@ -27,6 +39,7 @@ function copyingTarget() {
     pattern: /\.txt$/,
     files: ["absent"],
     settings: () => [],
+    relocatable,
     build,
   };
   return { ensure: () => ensureBuilt(target, layout), build, edit, output, layout };
@@ -57,6 +70,50 @@ test("a build that stopped halfway runs again, even if the sources go back", asy
   edit("one");
   await ensure();
   expect(readFileSync(output, "utf8")).toBe("one");
+});
+
+test("a second copy takes a module from the cache, unless its sources or its compiler's flags differ", async () => {
+  vi.stubEnv("HEADSHARD_CACHE_DIR", scratchFolder());
+  const buildCopy = async (text: string) => {
+    const { ensure, build, edit, output } = copyingTarget(true);
+    edit(text);
+    await ensure();
+    expect(readFileSync(output, "utf8")).toBe(text);
+    return build.mock.calls.length;
+  };
+  expect([await buildCopy("one"), await buildCopy("one"), await buildCopy("two")]).toEqual([1, 0, 1]);
+  vi.stubEnv("CXXFLAGS", "-DOTHER");
+  expect(await buildCopy("one")).toBe(1);
+  vi.stubEnv("HEADSHARD_CACHE_DIR", "/dev/null/unwritable");
+  expect(await buildCopy("one")).toBe(1);
+});
+
+test("a module whose source was edited during its build is not kept", async () => {
+  vi.stubEnv("HEADSHARD_CACHE_DIR", scratchFolder());
+  const [first, second] = [copyingTarget(true), copyingTarget(true)];
+  first.build.mockImplementationOnce(async () => {
+    first.edit("two");
+    writeFileSync(first.output, "two");
+  });
+  await first.ensure();
+  await second.ensure();
+  expect(readFileSync(second.output, "utf8")).toBe("one");
+});
+
+test("a script's bytecode is kept, and replaced if it is damaged", () => {
+  const folder = scratchFolder();
+  const script = join(folder, "script.js");
+  writeFileSync(script, '(function (require) { console.log(require("node:path").basename("a/b")); })');
+  const start = 'import("./setup/code-cache.js").then((it) => it.runWithCodeCache(process.argv[1]))';
+  const run = () => execFileSync(process.execPath, ["-e", start, script], { cwd: packageRoot, encoding: "utf8" });
+  expect(run()).toBe("b\n");
+  const [bytecode] = readdirSync(folder)
+    .filter((name) => name.endsWith(".bytecode"))
+    .map((name) => join(folder, name));
+  const { ino, size } = statSync(bytecode);
+  expect([run(), statSync(bytecode).ino]).toEqual(["b\n", ino]);
+  truncateSync(bytecode, 40);
+  expect([run(), statSync(bytecode).size]).toEqual(["b\n", size]);
 });
 
 test("the lock of a killed build is taken over", async () => {
