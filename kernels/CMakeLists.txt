@@ -16,6 +16,7 @@ include_directories(${CMAKE_CURRENT_SOURCE_DIR})
 find_package(Threads REQUIRED)
 
 add_library(headshard_cpu STATIC
+  core/cache_operations.cc
   core/program.cc
   core/queue.cc
   core/resources.cc
@@ -27,9 +28,11 @@ add_library(headshard_cpu STATIC
   cpu/forms.cc
   cpu/matmul.cc
   cpu/memory.cc
+  cpu/merging.cc
   cpu/packed_matrix.cc
   cpu/peaks.cc
   cpu/sampler.cc
+  cpu/scoring.cc
   cpu/thread_pool.cc)
 target_link_libraries(headshard_cpu PUBLIC Threads::Threads)
 
@@ -43,7 +46,8 @@ function(add_form name flags)
 endfunction()
 
 # Narrowest first: the linker keeps the first copy of an inline function that the forms share.
-set(whole_form attend_few_rows.cc attend_many_rows.cc float_matmul.cc form.cc integer_matmul.cc peaks.cc rowwise.cc)
+set(whole_form attend_few_rows.cc attend_many_rows.cc float_matmul.cc form.cc integer_matmul.cc
+  key_products.cc peaks.cc rowwise.cc)
 add_form(portable -DHEADSHARD_PORTABLE ${whole_form})
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   set(avx2 -mavx2 -mfma -mf16c)

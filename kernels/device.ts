@@ -9,7 +9,10 @@ export interface Matrix {
   columns: number;
 }
 
+export type PoolType = "float32" | "bfloat16";
+
 export interface PagePool {
+  type: PoolType;
   buffer: number;
   pageEntries: number;
   /** Values in one entry. */
@@ -43,8 +46,8 @@ export class Device {
     return new IntBuffer(this.native);
   }
 
-  pagePool(type: "float32" | "bfloat16", pages: number, pageEntries: number, width: number): PagePool {
-    return { buffer: this.native.createBuffer(type, pages * pageEntries * width), pageEntries, width };
+  pagePool(type: PoolType, pages: number, pageEntries: number, width: number): PagePool {
+    return { type, buffer: this.native.createBuffer(type, pages * pageEntries * width), pageEntries, width };
   }
 
   /** Its contents are lost. */

@@ -50,6 +50,13 @@ export interface Attention {
   logSumExp?: View;
 }
 
+export interface PeakCounts {
+  /** A logit is counted if its probability is at least this share of the largest. Minus infinity never is. */
+  ratio: number;
+  /** One column per head. */
+  counts: View;
+}
+
 export interface Routing {
   chosen: number;
   scoring: "softmax" | "sigmoid";
@@ -129,8 +136,7 @@ export class Program extends ProgramWriter {
     this.operation("attend", rows).directory(directory).lists(values.cache).range(values.columns).real(scale);
     this.view(output).int(logSumExp ? 1 : 0);
     if (logSumExp) this.view(logSumExp);
-    this.int(keys.length);
-    for (const { queries, cache, columns } of keys) this.view(queries).lists(cache).range(columns);
+    this.keyParts(keys);
   }
 
   /** Makes the target, with its log-sum-exp, the attention over the entries of both. */
@@ -141,6 +147,67 @@ export class Program extends ProgramWriter {
   /** Copies entries of the directory's one sequence out of their pages, one per row. */
   readEntries(rows: number, directory: PageDirectory, cache: CacheLists, firstEntry: number, target: View): void {
     this.operation("readEntries", rows).directory(directory).lists(cache).int(firstEntry).view(target);
+  }
+
+  /** Copies the entries that `slots` names from `firstSlot` on. A slot is page × pageEntries + place. */
+  readSlots(rows: number, pool: PagePool, slots: IntBuffer, firstSlot: number, target: View): void {
+    this.operation("readSlots", rows).pool(pool).int(firstSlot).int(slots.id).view(target);
+  }
+
+  /** The reverse of `readSlots`. What that read is stored again with no loss. */
+  writeSlots(rows: number, source: View, slots: IntBuffer, firstSlot: number, pool: PagePool): void {
+    this.operation("writeSlots", rows).pool(pool).int(firstSlot).int(slots.id).view(source);
+  }
+
+  /**
+   * The scaled logits of the directory's one sequence, in float32 and with a column for each of the first entries.
+   * Those that a row does not see, or that its list lacks, are minus infinity.
+   */
+  logits(
+    rows: number,
+    directory: PageDirectory,
+    { keys, scale }: Pick<Attention, "keys" | "scale">,
+    target: View,
+  ): void {
+    this.operation("logits", rows).directory(directory).real(scale).view(target).keyParts(keys);
+  }
+
+  /** In place, for each head alone. Nothing but minus infinity gives zeros. */
+  softmax(rows: number, values: View, peaks?: PeakCounts): void {
+    this.operation("softmax", rows)
+      .view(values)
+      .int(peaks ? 1 : 0);
+    if (peaks) this.real(peaks.ratio).view(peaks.counts);
+  }
+
+  /** Adds each row in turn to the target's first. */
+  sumRows(rows: number, source: View, target: View): void {
+    this.operation("sumRows", rows).view(source).view(target);
+  }
+
+  /**
+   * Item i is the row of `keys` that `order` names at `firstIndex + i`. Each even item finds the odd one in its `chunk`
+   * of items with the highest cosine, the first among equals. A match is that item, or -1 if none, and the cosine.
+   */
+  matchNeighbours(
+    count: number,
+    keys: View,
+    keyRows: number,
+    order: IntBuffer,
+    firstIndex: number,
+    chunk: number,
+    matches: IntBuffer,
+  ): void {
+    this.operation("matchNeighbours", count).int(keyRows).view(keys);
+    this.int(firstIndex).int(order.id).int(chunk).int(matches.id);
+  }
+
+  /**
+   * Replaces rows by weighted sums of rows. `records` starts with a row, a word offset and a count of terms for each
+   * mix, and a term is a row and a weight. No mix may read a row that another writes.
+   */
+  mixRows(mixes: number, values: View, valueRows: number, records: IntBuffer): void {
+    this.operation("mixRows", mixes).int(valueRows).view(values).int(records.id);
   }
 
   /** Chooses each row's experts, as pairs of an index and a weight. `bias` sways the choice but not the weights. */
@@ -195,7 +262,17 @@ export class Program extends ProgramWriter {
     return this.int(words.id).int(sequencesOffset).int(sequenceCount).int(rowsOffset);
   }
 
+  private pool({ buffer, pageEntries, width }: PagePool): this {
+    return this.int(buffer).int(pageEntries).int(width);
+  }
+
   private lists({ pool, first, count }: CacheLists): this {
-    return this.int(pool.buffer).int(pool.pageEntries).int(pool.width).int(first).int(count);
+    return this.pool(pool).int(first).int(count);
+  }
+
+  private keyParts(keys: readonly KeyPart[]): this {
+    this.int(keys.length);
+    for (const { queries, cache, columns } of keys) this.view(queries).lists(cache).range(columns);
+    return this;
   }
 }

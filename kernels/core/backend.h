@@ -45,6 +45,13 @@ class Backend {
   virtual void merge(const PartialAttention& source, const PartialAttention& target) = 0;
   virtual void readEntries(const PageDirectory& directory, const CacheLists& cache, int firstEntry,
                            const View& target) = 0;
+  virtual void readSlots(const PagePool& pool, const int32_t* slots, const View& target) = 0;
+  virtual void writeSlots(const View& source, const int32_t* slots, const PagePool& pool) = 0;
+  virtual void logits(const KeyLogits& logits) = 0;
+  virtual void softmax(const View& values, const PeakCounts& peaks) = 0;
+  virtual void sumRows(const View& source, const View& target) = 0;
+  virtual void matchNeighbours(const Matching& matching) = 0;
+  virtual void mixRows(const Mixes& mixes, const View& values) = 0;
   virtual void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) = 0;
   virtual void expertMatmul(const View& input, std::span<const Matrix* const> experts, const Choice* choices,
                             const View& output) = 0;

@@ -59,6 +59,7 @@ struct PagePool {
 
   constexpr size_t entryBytes() const { return width * bytesOf(type); }
   constexpr size_t pageBytes() const { return pageEntries * entryBytes(); }
+  constexpr bool holdsSlot(int slot) const { return slot >= 0 && slot < int64_t{pageCount} * pageEntries; }
 };
 
 // The records of a step's page directory, as worker/kv/page-directory.ts writes them.
@@ -128,6 +129,63 @@ struct Attention {
   float scale;
   // The log-sum-exp has no data when it is not wanted.
   PartialAttention output;
+};
+
+struct KeyLogits {
+  PageDirectory directory;
+  KeyPart keyParts[kMaxKeyParts];
+  int keyPartCount;
+  float scale;
+  View target;
+
+  constexpr int listOf(int part, int head) const {
+    return int64_t{head} * keyParts[part].keys.cache.count / target.heads;
+  }
+};
+
+struct PeakCounts {
+  // How far below the largest a logit may be.
+  float margin;
+  // It has no data when nothing is counted.
+  View counts;
+};
+
+inline constexpr int kMaxMatchChunk = 1024;
+
+struct Match {
+  int32_t item;
+  float cosine;
+};
+
+struct Matching {
+  View keys;
+  const int32_t* order;
+  int count;
+  int chunk;
+  // One for each even item.
+  Match* matches;
+};
+
+struct MixRecord {
+  int32_t row;
+  int32_t termsOffset;
+  int32_t termCount;
+};
+
+struct MixTerm {
+  int32_t row;
+  float weight;
+};
+
+// The words start with `count` records.
+struct Mixes {
+  const int32_t* words;
+  int64_t wordCount;
+  int count;
+
+  constexpr bool holdsTermsOf(const MixRecord& mix) const {
+    return mix.termsOffset >= 0 && mix.termCount >= 0 && mix.termsOffset + 2 * int64_t{mix.termCount} <= wordCount;
+  }
 };
 
 struct Routing {

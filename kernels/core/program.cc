@@ -16,6 +16,13 @@ const Interpreter::Operation Interpreter::kOperations[] = {
     {"attend", &Interpreter::attend},
     {"merge", &Interpreter::merge},
     {"readEntries", &Interpreter::readEntries},
+    {"readSlots", &Interpreter::readSlots},
+    {"writeSlots", &Interpreter::writeSlots},
+    {"logits", &Interpreter::logits},
+    {"softmax", &Interpreter::softmax},
+    {"sumRows", &Interpreter::sumRows},
+    {"matchNeighbours", &Interpreter::matchNeighbours},
+    {"mixRows", &Interpreter::mixRows},
     {"route", &Interpreter::route},
     {"expertMatmul", &Interpreter::expertMatmul},
     {"sumChoices", &Interpreter::sumChoices},
@@ -129,53 +136,6 @@ void Interpreter::gate(ProgramReader& in, int rows) {
   check(activation <= static_cast<int>(Activation::Gelu), "unknown activation");
   const View gates = in.view(rows);
   backend_.gate(static_cast<Activation>(activation), gates, in.viewLike(gates));
-}
-
-void Interpreter::append(ProgramReader& in, int rows) {
-  const View entries = in.view(rows);
-  const PageDirectory directory = in.directory();
-  const CacheLists cache = in.cacheLists();
-  check(entries.heads == cache.count && entries.width == cache.pool.width, "the entries do not fit the cache");
-  backend_.append(entries, directory, cache);
-}
-
-void Interpreter::attend(ProgramReader& in, int rows) {
-  Attention attention{};
-  attention.directory = in.directory();
-  attention.values = in.cachedColumns();
-  attention.scale = in.real();
-  const View output = attention.output.values = in.view(rows);
-  if (in.count()) attention.output.logSumExp = in.perHeadOf(output);
-  const CacheLists& cache = attention.values.cache;
-  check(output.heads % cache.count == 0, "the query heads do not divide among the cache heads");
-  check(output.width == attention.values.columns.count, "the output does not fit the values");
-
-  attention.keyPartCount = in.count();
-  check(attention.keyPartCount >= 1 && attention.keyPartCount <= kMaxKeyParts, "a key has one or two parts");
-  for (KeyPart& part : std::span(attention.keyParts, attention.keyPartCount)) {
-    part = {in.view(rows), in.cachedColumns()};
-    check(part.queries.heads == output.heads, "the output does not fit the queries");
-    check(part.queries.width == part.keys.columns.count, "queries and keys differ in width");
-    check(cache.count % part.keys.cache.count == 0 && part.keys.cache.pool.type == cache.pool.type,
-          "the keys' cache does not fit the values'");
-  }
-  backend_.attend(attention);
-}
-
-void Interpreter::merge(ProgramReader& in, int rows) {
-  const View source = in.view(rows);
-  const View sourceLogSumExp = in.perHeadOf(source);
-  backend_.merge({source, sourceLogSumExp}, PartialAttention{in.viewLike(source), in.perHeadOf(source)});
-}
-
-void Interpreter::readEntries(ProgramReader& in, int rows) {
-  const PageDirectory directory = in.directory();
-  const CacheLists cache = in.cacheLists();
-  const int firstEntry = in.count();
-  const View target = in.view(rows);
-  check(directory.sequenceCount == 1, "entries are read from one sequence");
-  check(target.heads == cache.count && target.width == cache.pool.width, "the entries do not fit the cache");
-  backend_.readEntries(directory, cache, firstEntry, target);
 }
 
 void Interpreter::route(ProgramReader& in, int rows) {

@@ -40,6 +40,13 @@ class Interpreter {
   void attend(ProgramReader& in, int rows);
   void merge(ProgramReader& in, int rows);
   void readEntries(ProgramReader& in, int rows);
+  void readSlots(ProgramReader& in, int rows);
+  void writeSlots(ProgramReader& in, int rows);
+  void logits(ProgramReader& in, int rows);
+  void softmax(ProgramReader& in, int rows);
+  void sumRows(ProgramReader& in, int rows);
+  void matchNeighbours(ProgramReader& in, int rows);
+  void mixRows(ProgramReader& in, int rows);
   void route(ProgramReader& in, int rows);
   void expertMatmul(ProgramReader& in, int rows);
   void sumChoices(ProgramReader& in, int rows);

@@ -74,14 +74,17 @@ class ProgramReader {
 
   PageDirectory directory() { return {records<const int32_t>(), count(), count(), count()}; }
 
-  CacheLists cacheLists() {
+  PagePool pool() {
     const Buffer& pages = resources_.buffer(count());
     const int pageEntries = count(), width = count();
     check(pages.type != ElementType::Int32 && pageEntries > 0 && width > 0, "the page pool is malformed");
     const size_t pageCount = pages.length / pageEntries / width;
     check(pageCount <= INT32_MAX, "the pool has too many pages");
-    const CacheLists lists{
-        {pages.memory->data(), pages.type, static_cast<int>(pageCount), pageEntries, width}, count(), count()};
+    return {pages.memory->data(), pages.type, static_cast<int>(pageCount), pageEntries, width};
+  }
+
+  CacheLists cacheLists() {
+    const CacheLists lists{pool(), count(), count()};
     check(lists.count > 0, "a cache has no heads");
     return lists;
   }

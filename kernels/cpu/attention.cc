@@ -17,16 +17,6 @@ constexpr int kRowAlignment = 8;
 // Below every log-sum-exp but that of no entries, which is minus infinity.
 constexpr float kNothingSeen = -1e30f;
 
-struct Visible {
-  int begin;
-  int end;
-};
-
-Visible visibleEntries(const RowRecord& row, int length) {
-  const int end = std::max(length - row.hiddenEntries, 0);
-  return {std::max(end - row.visibleEntries, 0), end};
-}
-
 int groupSize(const Attention& attention) { return attention.output.values.heads / attention.values.cache.count; }
 
 // A split's result for one row: the output, then its log-sum-exp.

@@ -6,7 +6,9 @@
 #include "cpu/entries.h"
 #include "cpu/experts.h"
 #include "cpu/matmul.h"
+#include "cpu/merging.h"
 #include "cpu/sampler.h"
+#include "cpu/scoring.h"
 
 namespace headshard::cpu {
 namespace {
@@ -127,6 +129,24 @@ class CpuBackend final : public Backend {
     entries_.read(directory, cache, firstEntry, target);
   }
 
+  void readSlots(const PagePool& pool, const int32_t* slots, const View& target) override {
+    entries_.readSlots(pool, slots, target);
+  }
+
+  void writeSlots(const View& source, const int32_t* slots, const PagePool& pool) override {
+    entries_.writeSlots(source, slots, pool);
+  }
+
+  void logits(const KeyLogits& logits) override { scoring_.logits(logits); }
+
+  void softmax(const View& values, const PeakCounts& peaks) override { scoring_.softmax(values, peaks); }
+
+  void sumRows(const View& source, const View& target) override { scoring_.sumRows(source, target); }
+
+  void matchNeighbours(const Matching& matching) override { cpu::matchNeighbours(context_, matching); }
+
+  void mixRows(const Mixes& mixes, const View& values) override { cpu::mixRows(context_, mixes, values); }
+
   void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) override {
     experts_.route(logits, bias, routing, choices);
   }
@@ -169,6 +189,7 @@ class CpuBackend final : public Backend {
   Matmul matmul_{context_};
   PagedAttention attention_{context_};
   Entries entries_{context_};
+  Scoring scoring_{context_};
   Experts experts_{context_, matmul_};
 };
 

@@ -38,13 +38,7 @@ void Entries::append(const View& entries, const PageDirectory& directory, const 
       }
     }
   }
-  forEachSlot(entries, [&](const float* values, std::byte* slot) {
-    if (cache.pool.type == ElementType::Float32) {
-      std::memcpy(slot, values, cache.pool.entryBytes());
-    } else {
-      context_.form.toBfloats(values, entries.width, reinterpret_cast<uint16_t*>(slot));
-    }
-  });
+  store(entries, cache.pool);
 }
 
 void Entries::read(const PageDirectory& directory, const CacheLists& cache, int firstEntry, const View& target) {
@@ -56,9 +50,41 @@ void Entries::read(const PageDirectory& directory, const CacheLists& cache, int 
     for (int row = 0; row < target.rows; ++row)
       slots_[row * target.heads + head] = slotOf(cache.pool, list, firstEntry + row);
   }
+  load(cache.pool, target);
+}
+
+void Entries::readSlots(const PagePool& pool, const int32_t* slots, const View& target) {
+  findSlots(pool, slots, target.rows);
+  load(pool, target);
+}
+
+void Entries::writeSlots(const View& source, const int32_t* slots, const PagePool& pool) {
+  findSlots(pool, slots, source.rows);
+  store(source, pool);
+}
+
+void Entries::findSlots(const PagePool& pool, const int32_t* slots, int count) {
+  slots_.resize(count);
+  for (int row = 0; row < count; ++row) {
+    check(pool.holdsSlot(slots[row]), "a slot lies outside the pool");
+    slots_[row] = pool.data + slots[row] * pool.entryBytes();
+  }
+}
+
+void Entries::store(const View& entries, const PagePool& pool) {
+  forEachSlot(entries, [&](const float* values, std::byte* slot) {
+    if (pool.type == ElementType::Float32) {
+      std::memcpy(slot, values, pool.entryBytes());
+    } else {
+      context_.form.toBfloats(values, entries.width, reinterpret_cast<uint16_t*>(slot));
+    }
+  });
+}
+
+void Entries::load(const PagePool& pool, const View& target) {
   forEachSlot(target, [&, width = target.width](float* values, const std::byte* slot) {
-    if (cache.pool.type == ElementType::Float32) {
-      std::memcpy(values, slot, cache.pool.entryBytes());
+    if (pool.type == ElementType::Float32) {
+      std::memcpy(values, slot, pool.entryBytes());
     } else {
       const uint16_t* bfloats = reinterpret_cast<const uint16_t*>(slot);
       for (int column = 0; column < width; ++column)

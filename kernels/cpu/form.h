@@ -83,6 +83,31 @@ constexpr size_t attentionScratchBytes(int keyWidth, int valueWidth) {
   return sizeof(float) * (kMaxAttentionRows + kMaxTileEntries) * (keyWidth + valueWidth + 32 * (kMaxKeyParts + 1));
 }
 
+struct LogitsRow {
+  const float* query[kMaxKeyParts];
+  // The entries it sees; they may be none.
+  int begin;
+  int end;
+  float* logits;
+};
+
+// Columns [begin, end) of the logits of queries that share their lists.
+struct LogitsTask {
+  std::span<const LogitsRow> rows;
+  int begin;
+  int end;
+  PagedEntries keys[kMaxKeyParts];
+  int keyPartCount;
+  float scale;
+  std::byte* scratch;
+};
+
+// The most keys that are transposed at once, and the room for them with each part padded to whole vectors.
+inline constexpr int kMaxKeyTile = 64;
+constexpr size_t keyTileBytes(int keyWidth) {
+  return sizeof(float) * kMaxKeyTile * (keyWidth + size_t{32} * kMaxKeyParts);
+}
+
 struct AttentionKernel {
   void (*run)(const AttentionTask& task);
   int mostRows;
@@ -111,6 +136,8 @@ struct Form {
   AttentionKernel attendFewRows;
   AttentionKernel attendManyRows;
   int manyRowsFrom;
+  void (*logits)(const LogitsTask& task);
+  void (*matchChunk)(const Matching& matching, int firstItem, std::byte* scratch);
 
   void (*addScaled)(const float* source, float factor, int count, float* target);
   void (*rmsNorm)(const float* source, const float* gain, float epsilon, int count, float* target);
@@ -121,6 +148,8 @@ struct Form {
   int (*argmax)(const float* values, int count);
   // Writes exp((value - shift) * factor) and returns the sum.
   double (*exponentiate)(const float* values, float shift, float factor, int count, float* target);
+  // In place. Returns how many of the logits were within `margin` of the largest, so none if it is negative.
+  int (*softmax)(float* values, int count, float margin);
 
   // For measuring the machine: reads memory, and does nothing but multiply-adds, whose operations it counts.
   void (*stream)(const std::byte* data, size_t bytes);

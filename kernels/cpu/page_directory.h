@@ -8,6 +8,16 @@
 
 namespace headshard::cpu {
 
+struct Visible {
+  int begin;
+  int end;
+};
+
+inline Visible visibleEntries(const RowRecord& row, int length) {
+  const int end = std::max(length - row.hiddenEntries, 0);
+  return {std::max(end - row.visibleEntries, 0), end};
+}
+
 // Reads a step's page directory. Everything that it hands out has been checked against the pool and the batch.
 class DirectoryReader {
  public:

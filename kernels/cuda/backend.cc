@@ -103,6 +103,14 @@ class CudaBackend final : public Backend {
     cuda::readEntries(context_, directory, cache, firstEntry, target);
   }
 
+  void readSlots(const PagePool&, const int32_t*, const View&) override { check(false, "not yet on CUDA"); }
+  void writeSlots(const View&, const int32_t*, const PagePool&) override { check(false, "not yet on CUDA"); }
+  void logits(const KeyLogits&) override { check(false, "not yet on CUDA"); }
+  void softmax(const View&, const PeakCounts&) override { check(false, "not yet on CUDA"); }
+  void sumRows(const View&, const View&) override { check(false, "not yet on CUDA"); }
+  void matchNeighbours(const Matching&) override { check(false, "not yet on CUDA"); }
+  void mixRows(const Mixes&, const View&) override { check(false, "not yet on CUDA"); }
+
   void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) override {
     cuda::route(context_, logits, bias, routing, choices);
   }

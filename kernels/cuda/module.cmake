@@ -29,6 +29,7 @@ set(host_sources
   binding/cuda_addon.cc
   binding/device.cc
   collectives/nccl_group.cc
+  core/cache_operations.cc
   core/program.cc
   core/queue.cc
   core/resources.cc

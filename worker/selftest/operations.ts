@@ -3,6 +3,7 @@ import { addonPath } from "../../common/installation.ts";
 import { loadAddon } from "../../kernels/addon.ts";
 import { Device } from "../../kernels/device.ts";
 import { attentionCases } from "./cases/attention.ts";
+import { policyCases } from "./cases/policies.ts";
 import { productCases } from "./cases/products.ts";
 import { rowwiseCases } from "./cases/rowwise.ts";
 import { samplingCase } from "./cases/sampling.ts";
@@ -18,7 +19,7 @@ import {
 import { type Case, type Size, Trial } from "./trial.ts";
 
 /** Every operation but the collectives. One that a case needs for its inputs comes before it. */
-export const CASES: Case[] = [...rowwiseCases, ...productCases, ...attentionCases, samplingCase];
+export const CASES: Case[] = [...rowwiseCases, ...productCases, ...attentionCases, ...policyCases, samplingCase];
 
 async function attempt({ prepare }: Case, trial: Trial) {
   const record = prepare(trial);

@@ -17,6 +17,8 @@ extern constinit const Form kForm{
     .attendFewRows = {attendFewRows, kMaxAttentionRows},
     .attendManyRows = {attendManyRows, kRowVectors * kLanes},
     .manyRowsFrom = kLanes == 16 ? 12 : 7,
+    .logits = logits,
+    .matchChunk = matchChunk,
     .addScaled = addScaled,
     .rmsNorm = rmsNorm,
     .rotate = rotate,
@@ -24,6 +26,7 @@ extern constinit const Form kForm{
     .toBfloats = toBfloats,
     .argmax = argmax,
     .exponentiate = exponentiate,
+    .softmax = softmax,
     .stream = stream,
     .spin = spin,
 };

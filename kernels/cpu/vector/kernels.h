@@ -16,6 +16,8 @@ void multiplyFloats(const MatmulTask& task);
 void readRow(const Panels& panels, int row, float* target);
 void attendFewRows(const AttentionTask& task);
 void attendManyRows(const AttentionTask& task);
+void logits(const LogitsTask& task);
+void matchChunk(const Matching& matching, int firstItem, std::byte* scratch);
 void addScaled(const float* source, float factor, int count, float* target);
 void rmsNorm(const float* source, const float* gain, float epsilon, int count, float* target);
 void rotate(const float* table, bool interleaved, int count, float* target);
@@ -23,6 +25,7 @@ void gate(Activation activation, const float* gates, int count, float* target);
 void toBfloats(const float* source, int count, uint16_t* target);
 int argmax(const float* values, int count);
 double exponentiate(const float* values, float shift, float factor, int count, float* target);
+int softmax(float* values, int count, float margin);
 void stream(const std::byte* data, size_t bytes);
 double spin(int rounds);
 

@@ -156,4 +156,27 @@ double exponentiate(const float* values, float shift, float factor, int count, f
   return total;
 }
 
+int softmax(float* values, int count, float margin) {
+  // Being finite, it keeps minus infinity from being counted, or subtracted from itself.
+  constexpr float kLowest = -__FLT_MAX__;
+  const auto logitsAt = [&](int index, auto lanes) {
+    const Floats logits = loadFloats(values + index, lanes);
+    if (lanes == kLanes) return logits;
+    return laneIndices() < int{lanes} ? logits : splat(-kInfinity);
+  };
+  Floats largest = splat(kLowest), earlier = largest;
+  // Two chains in turn, since each step waits for the one before it.
+  forEachVector(
+      count, [&](int index, auto lanes) { earlier = std::exchange(largest, larger(logitsAt(index, lanes), earlier)); });
+  const float shift = largestLane(larger(largest, earlier)), least = larger(shift - margin, kLowest);
+  Ints peaks{};
+  if (margin >= 0) forEachVector(count, [&](int index, auto lanes) { peaks -= logitsAt(index, lanes) >= least; });
+  const double sum = exponentiate(values, shift, 1, count, values);
+  const float inverse = sum == 0 ? 0 : 1 / sum;
+  forEachVector(count, [&](int index, auto lanes) {
+    storeFloats(values + index, loadFloats(values + index, lanes) * inverse, lanes);
+  });
+  return sumLanes(toFloats(peaks));
+}
+
 }  // namespace headshard::cpu::HEADSHARD_FORM

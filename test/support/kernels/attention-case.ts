@@ -1,12 +1,10 @@
-import type { Device, PagePool } from "../../../kernels/device.ts";
+import type { Device, PagePool, PoolType } from "../../../kernels/device.ts";
 import type { ColumnRange } from "../../../kernels/program.ts";
 import { expectClose } from "../closeness.ts";
 import { Random, times } from "../random.ts";
 import { directoryOf, type PageList, type SequenceRows, storedFrom } from "./directory.ts";
 import { Fenced } from "./fenced.ts";
-import { type Attended, attend, sum, toBfloat } from "./formulas.ts";
-
-export type PoolType = "float32" | "bfloat16";
+import { type Attended, attend, storedIn, sum } from "./formulas.ts";
 
 export interface AttentionSequence extends SequenceRows {
   /** By pool, list and entry. The last entries belong to the stored rows of `queries`. */
@@ -43,8 +41,8 @@ export const rowsOf = (attended: Attended[][]): AttentionRows => ({
 });
 
 export function expectedAttention({ poolType, keys, value, scale, sequences }: AttentionCase): AttentionRows {
-  const stored = poolType === "bfloat16" ? toBfloat : Math.fround;
-  const columnsOf = (entry: number[], { start, count }: ColumnRange) => entry.slice(start, start + count).map(stored);
+  const columnsOf = (entry: number[], { start, count }: ColumnRange) =>
+    storedIn(poolType, entry).slice(start, start + count);
   const attended = sequences.flatMap((sequence) => {
     const { entries, queries, windows, gap = 0 } = sequence;
     const cacheHeads = entries[0].map((list, head) => {

@@ -1,5 +1,6 @@
+import type { PoolType } from "../../../kernels/device.ts";
 import { type Random, times } from "../random.ts";
-import type { AttentionCase, PoolType } from "./attention-case.ts";
+import type { AttentionCase } from "./attention-case.ts";
 import { ALL_ENTRIES } from "./directory.ts";
 import { sum, toBfloat } from "./formulas.ts";
 

@@ -1,5 +1,7 @@
 // What the device operations compute, in float64 and straight from the definitions.
 
+import type { PoolType } from "../../../kernels/device.ts";
+
 export const sum = (values: readonly number[]) => values.reduce((total, value) => total + value, 0);
 export const largest = (values: readonly number[]) => values.reduce((most, value) => Math.max(most, value), -Infinity);
 
@@ -67,3 +69,13 @@ export function toBfloat(value: number): number {
   const units = value / unit;
   return unit * (Math.abs(units % 1) === 0.5 ? 2 * Math.round(units / 2) : Math.round(units));
 }
+
+const STORED: Record<PoolType, (entry: number[]) => number[]> = {
+  float32: (entry) => entry.map(Math.fround),
+  bfloat16: (entry) => entry.map(toBfloat),
+};
+
+export const POOL_TYPES = Object.keys(STORED) as PoolType[];
+
+/** What a pool gives back for an entry. */
+export const storedIn = (type: PoolType, entry: number[]) => STORED[type](entry);

@@ -4,13 +4,13 @@ import { expectAttention, rowsOf, StalePool } from "../../support/kernels/attent
 import { toleranceOf } from "../../support/kernels/attention-shapes.ts";
 import { targets } from "../../support/kernels/devices.ts";
 import { ALL_ENTRIES, directoryOf } from "../../support/kernels/directory.ts";
-import { Fenced } from "../../support/kernels/fenced.ts";
-import { attend, toBfloat } from "../../support/kernels/formulas.ts";
+import { Fenced, intsOf } from "../../support/kernels/fenced.ts";
+import { attend, POOL_TYPES, storedIn, toBfloat } from "../../support/kernels/formulas.ts";
 import { Random, times } from "../../support/random.ts";
 
 describe.each(targets)("$name", ({ open }) => {
-  describe.each(["float32", "bfloat16"] as const)("readEntries from a %s pool", (poolType) => {
-    const stored = poolType === "bfloat16" ? toBfloat : Math.fround;
+  describe.each(POOL_TYPES)("a %s pool", (poolType) => {
+    const stored = (entry: number[]) => storedIn(poolType, entry);
 
     async function storeAndRead(lists: number[][][], pageEntries: number, first: number, count: number) {
       const device = open();
@@ -38,13 +38,34 @@ describe.each(targets)("$name", ({ open }) => {
     ])("gives back what was appended: %j", async ({ heads, width, pageEntries, first, count }) => {
       const random = new Random(width);
       const lists = times(heads, (head) => random.rows(first + count + head, width));
-      const expected = times(count, (row) => lists.flatMap((list) => list[first + row].map(stored)));
+      const expected = times(count, (row) => lists.flatMap((list) => stored(list[first + row])));
       expectClose((await storeAndRead(lists, pageEntries, first, count)).flat(), expected.flat(), 0);
     });
 
     test("entries are stored as the nearest value, ties to even", async () => {
       const entry = [1 + 2 ** -8, 1 + 3 * 2 ** -8, -1 - 2 ** -8 - 2 ** -20, 2 - 2 ** -10, 1e30, 0].map(Math.fround);
-      expect(await storeAndRead([[entry]], 4, 0, 1)).toEqual([entry.map(stored)]);
+      expect(await storeAndRead([[entry]], 4, 0, 1)).toEqual([stored(entry)]);
+    });
+
+    test.each([1, 45, 128])("entries of %d columns move between slots with no loss", async (width) => {
+      const device = open();
+      const random = new Random(width);
+      const [rows, pageEntries] = [70, 7];
+      const entries = times(rows, () => random.vector(width, 2 ** random.integer(-60, 60)));
+      const [from, to] = times(2, () => device.pagePool(poolType, rows / pageEntries, pageEntries, width));
+      const order = random.shuffled(times(rows, (row) => row));
+      const slots = intsOf(device, [-1, ...order]);
+      const [moved, listed] = times(2, () => new Fenced(device, rows, width));
+      device.program.writeSlots(rows, Fenced.of(device, entries).view, slots, 1, from);
+      device.program.readSlots(rows, from, slots, 1, moved.view);
+      device.program.writeSlots(rows, moved.view, slots, 1, to);
+      const pages = times(rows / pageEntries, (page) => page);
+      const directory = directoryOf(device, [{ lists: [{ pages, length: rows }], windows: [1] }]);
+      device.program.readEntries(rows, directory, { pool: to, first: 0, count: 1 }, 0, listed.view);
+      await device.run();
+      const bySlot = listed.read();
+      for (const actual of [moved.read(), order.map((slot) => bySlot[slot])])
+        expectClose(actual.flat(), entries.flatMap(stored), 0);
     });
   });
 
