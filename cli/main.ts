@@ -2,6 +2,7 @@ import { Command } from "commander";
 import { UserError } from "../common/errors.ts";
 import { readManifest } from "../common/installation.ts";
 import { benchCommand } from "./bench.ts";
+import { calibrateCommand } from "./calibrate.ts";
 import { chatCommand } from "./chat.ts";
 import { convertCommand } from "./convert.ts";
 import { coordinatorCommand } from "./coordinator.ts";
@@ -35,6 +36,7 @@ function createProgram(buildRanks: BuildRanks): Command {
   const add = (command: Command, hidden = false) => program.addCommand(prepare(command), { hidden });
   for (const command of [serve, chatCommand(), generateCommand(), pullCommand(), planCommand()]) add(command);
   add(convertCommand(buildRanks));
+  add(calibrateCommand(buildRanks));
   add(benchCommand(buildRanks));
   for (const command of [coordinatorCommand(), workerCommand(buildRanks), selftestCommand(buildRanks)]) add(command);
   add(quickstartCommand(buildRanks), true);

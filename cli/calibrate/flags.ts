@@ -1,0 +1,60 @@
+import { type Command, InvalidArgumentError } from "commander";
+import { decimal, integer, notBlank, size } from "../flags/values.ts";
+
+export interface PyTorchFlags {
+  lengths?: number[];
+  samples: number;
+  seed: number;
+  python?: string;
+}
+
+export interface LocretFlags extends PyTorchFlags {
+  steps: number;
+}
+
+export interface MoaFlags extends PyTorchFlags {
+  densities: number[];
+  validationLength?: number;
+  validationSamples: number;
+  block: number;
+  minSpan: number;
+}
+
+const MOST_SAMPLES = 4096;
+
+/** Separated by commas or given again, and sorted. It replaces the default, rather than adding to it. */
+function list(parse: (text: string) => number, defaults?: number[]) {
+  return (text: string, earlier: number[] = []): number[] => {
+    const values = text.split(",").map((part) => parse(part.trim()));
+    return [...new Set([...(earlier === defaults ? [] : earlier), ...values])].sort((a, b) => a - b);
+  };
+}
+
+function density(text: string): number {
+  const value = decimal(text);
+  if (value <= 0 || value > 1)
+    throw new InvalidArgumentError("Expected numbers above 0 and up to 1, such as 0.25,0.5.");
+  return value;
+}
+
+function addPyTorchFlags(command: Command, samples: number): Command {
+  return command
+    .option("--lengths <tokens>", "lengths of the samples (default: 1K,2K)", list(size()))
+    .option("--samples <count>", "samples of each length", integer(1, MOST_SAMPLES), samples)
+    .option("--seed <number>", "chooses the samples", integer(0), 0)
+    .option("--python <path>", "an interpreter that has the packages (default: one set up in the cache)", notBlank);
+}
+
+export function addLocretFlags(command: Command): void {
+  addPyTorchFlags(command, 24).option("--steps <count>", "training steps for each layer", integer(1), 1500);
+}
+
+export function addMoaFlags(command: Command): void {
+  const densities = [0.125, 0.25, 0.5, 0.75];
+  addPyTorchFlags(command, 8)
+    .option("--densities <shares>", "shares of the cache to make plans for", list(density, densities), densities)
+    .option("--validation-length <tokens>", "length to compare plans at (default: twice the longest)", size())
+    .option("--validation-samples <count>", "samples to compare them on", integer(1, MOST_SAMPLES), 2)
+    .option("--block <tokens>", "spans are multiples of this, and the first block always stays", size(), 64)
+    .option("--min-span <tokens>", "the shortest span", size(), 192);
+}

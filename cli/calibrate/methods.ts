@@ -1,0 +1,26 @@
+import type { Command } from "commander";
+import type { CalibratedMethod } from "../../common/policies/artifacts/format.ts";
+import type { Calibrated, Calibration } from "./calibration.ts";
+import { addLocretFlags, addMoaFlags } from "./flags.ts";
+
+export interface Method {
+  name: CalibratedMethod;
+  description: string;
+  addFlags?(command: Command): void;
+  load(): Promise<{ calibrate(calibration: Calibration): Promise<Calibrated> }>;
+}
+
+export const METHODS: Method[] = [
+  {
+    name: "locret",
+    description: "train the heads that score each cache entry",
+    addFlags: addLocretFlags,
+    load: () => import("./locret.ts"),
+  },
+  {
+    name: "moa",
+    description: "search for each head's attention span",
+    addFlags: addMoaFlags,
+    load: () => import("./moa.ts"),
+  },
+];

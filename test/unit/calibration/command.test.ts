@@ -1,0 +1,154 @@
+// A script stands in for Python, so these cover everything up to the job and after its result.
+import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync, rmSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { afterEach, expect, onTestFinished, test, vi } from "vitest";
+import { managedPython } from "../../../cli/calibrate/environment.ts";
+import { constrainedLengths } from "../../../cli/calibrate/moa.ts";
+import { calibrateCommand } from "../../../cli/calibrate.ts";
+import { openCheckpoint } from "../../../common/checkpoint/open.ts";
+import { packageRoot } from "../../../common/installation.ts";
+import { findArtifacts } from "../../../common/policies/artifacts/files.ts";
+import { fixturePath, refusal, scratchFile } from "../../support/checkpoint-files.ts";
+import { times } from "../../support/random.ts";
+import { scratchFolder } from "../../support/scratch-folder.ts";
+
+const MODEL = fixturePath("tiny-llama");
+const TEXT = ["--text", fixturePath("demo/passage.txt")];
+const MOA = ["moa", MODEL, ...TEXT, "--samples=1", "--block=16", "--min-span=48"];
+const PLANS = { block: 16, minSpan: 48, plans: [{ density: 0.5, rules: times(2, () => times(3, () => [0, 0.5])) }] };
+
+afterEach(() => {
+  vi.unstubAllEnvs();
+  vi.restoreAllMocks();
+});
+
+function script(name: string, body: string): string {
+  const path = scratchFile(name, `#!/bin/sh\n${body}\n`);
+  chmodSync(path, 0o755);
+  return path;
+}
+
+/** It keeps its job beside itself. */
+const pythonSaying = (...messages: object[]) =>
+  script(
+    "python",
+    ['cat > "$0.job"', "echo noise", ...messages.map((line) => `echo '${JSON.stringify(line)}'`)].join("\n"),
+  );
+
+/** An empty cache, and what is printed from here on. */
+function isolate() {
+  const cache = scratchFolder();
+  vi.stubEnv("HEADSHARD_CACHE_DIR", cache);
+  const [log, write] = [
+    vi.spyOn(console, "log").mockReturnValue(),
+    vi.spyOn(process.stderr, "write").mockReturnValue(true),
+  ];
+  return { cache, stdout: () => log.mock.calls.join("\n"), stderr: () => write.mock.calls.join("") };
+}
+
+async function calibrate(...args: string[]): Promise<void> {
+  const listening = vi.spyOn(process, "on").mockReturnThis();
+  onTestFinished(() => listening.mockRestore());
+  const command = calibrateCommand(async () => {});
+  for (const method of command.commands) method.exitOverride();
+  await command.parseAsync(args, { from: "user" });
+}
+
+test("the artifact goes where a server finds it, with progress and a report", async () => {
+  const { cache, stdout, stderr } = isolate();
+  const python = pythonSaying({ stage: "Profiling", share: 0.5 }, { result: { data: PLANS, measures: { loss: 1 } } });
+  await calibrate(...MOA, "--densities=0.5,0.25", "--densities=0.5", `--python=${python}`, "--json");
+
+  expect(await findArtifacts(await openCheckpoint(MODEL))).toEqual({ moa: PLANS });
+  const report = JSON.parse(stdout());
+  expect(report).toMatchObject({ method: "moa", model: { name: "tiny-llama" }, cached: true, measures: { loss: 1 } });
+  expect(report.out).toBe(join(cache, "artifacts", report.model.fingerprint, "moa.json"));
+  expect(readdirSync(dirname(report.out))).toEqual(["moa.json"]);
+  expect(stderr()).toMatch(/Profiling .* 50%/);
+
+  const { model, settings } = JSON.parse(readFileSync(`${python}.job`, "utf8"));
+  expect(model.layers).toMatchObject(times(2, () => ({ units: 3, window: null })));
+  expect(settings).toMatchObject({ densities: [0.25, 0.5], constrained_lengths: [1024], block: 16, min_span: 48 });
+  const lengths = [...settings.samples, ...settings.validation].map(
+    ({ prompt, answer }) => prompt.length + answer.length,
+  );
+  expect(lengths).toEqual([256, 512, 1024, 1024]);
+});
+
+test.each([
+  ["refuses", () => pythonSaying({ refusal: "it lacks scipy" }), /^it lacks scipy$/],
+  ["crashes", () => script("python", "echo MemoryError >&2; exit 1"), /calibration failed in .*: MemoryError/],
+  ["is killed", () => script("python", "kill -9 $$"), /SIGKILL, perhaps for lack of memory/],
+  ["says nothing", () => pythonSaying(), /gave no result/],
+  ["gives too little", () => pythonSaying({ result: { data: {} } }), /not a whole artifact/],
+  ["is missing", () => join(scratchFolder(), "python"), /cannot run .*no such program/],
+])("an earlier artifact survives a Python that %s", async (_, python, reason) => {
+  isolate();
+  const earlier = '{"format":"headshard-artifact"}';
+  const out = scratchFile("moa.json", earlier);
+  expect(await refusal(calibrate(...MOA, "--python", python(), "--out", out))).toMatch(reason);
+  expect(readFileSync(out, "utf8")).toBe(earlier);
+  expect(readdirSync(dirname(out))).toEqual(["moa.json"]);
+});
+
+test.each([
+  [[], /name a method first; choose from .*locret, moa/],
+  [["snapkv", MODEL, ...TEXT], /unknown method "snapkv"; choose from .*locret, moa/],
+  [["locret", MODEL], /--text FILE/],
+  [["locret", ...TEXT], /name a model/],
+  [["locret", MODEL, "--text", "absent.txt"], /no such file/],
+  [["locret", MODEL, ...TEXT, "--lengths=512,2K"], /--lengths must be from 256 to 1024/],
+  [["locret", MODEL, ...TEXT, "--block=16"], /unknown option/],
+  [["locret", fixturePath("families/mistral"), ...TEXT], /every layer .* has a sliding window/],
+  [["locret", fixturePath("families/deepseek-v3.gguf"), ...TEXT, "--samples=1"], /its Hugging Face folder/],
+  [["locret", fixturePath("variants/gta-authors"), ...TEXT, "--samples=1"], /Headshard's checkpoint format/],
+  [["moa", MODEL, ...TEXT], /no plan has a density of 0.125: the shortest span, 192/],
+  [[...MOA, "--densities=50"], /above 0 and up to 1/],
+  [[...MOA, "--min-span=16"], /at least 32, not 16/],
+  [[...MOA, "--min-span=512", "--densities=0.5"], /--lengths must reach past the shortest span/],
+  [[...MOA, "--validation-length=4K"], /--validation-length must be from 256 to 1024/],
+  [[...MOA, "--out", MODEL], /is a folder/],
+])("bad arguments are refused before Python starts: %#", async (args, reason) => {
+  isolate();
+  const python = pythonSaying();
+  await expect(calibrate(...args, "--python", python)).rejects.toThrow(reason);
+  expect(existsSync(`${python}.job`)).toBe(false);
+});
+
+test("--out neither replaces another kind of file, nor fails only after the work", async () => {
+  isolate();
+  const [notes, python] = [scratchFile("notes.txt", "mine"), `--python=${pythonSaying()}`];
+  expect(await refusal(calibrate(...MOA, python, "--out", notes))).toContain("is not an artifact");
+  expect(await refusal(calibrate(...MOA, python, "--out", join(notes, "moa.json")))).toContain("cannot write");
+  expect(readFileSync(notes, "utf8")).toBe("mine");
+});
+
+test("densities hold from 2K to the context, or to 32K", () => {
+  expect(constrainedLengths(5000)).toEqual([2048, 3072, 4096, 5000]);
+  expect(constrainedLengths(131_072).slice(-2)).toEqual([31_744, 32_768]);
+});
+
+test("the environment is installed once, and not kept if that fails", async () => {
+  const { cache, stderr } = isolate();
+  const notes = scratchFolder();
+  const python3 = script(
+    "python3",
+    `case $2 in
+      venv) mkdir -p "$4/bin" && cp "$0" "$4/bin/python";;
+      pip) echo "$@" >> ${notes}/installs; if [ -e ${notes}/offline ]; then echo no network >&2; exit 1; fi;;
+    esac`,
+  );
+  vi.stubEnv("PATH", `${dirname(python3)}:${process.env.PATH}`);
+  mkdirSync(join(notes, "offline"));
+  expect(await refusal(managedPython())).toMatch(/could not install PyTorch \(no network\).*--python PATH/);
+  expect(readdirSync(join(cache, "python"))).toEqual([]);
+
+  rmSync(join(notes, "offline"), { recursive: true });
+  const [first, second] = await Promise.all([managedPython(), managedPython()]);
+  expect(second).toBe(first);
+  expect(stderr()).toContain(`into ${dirname(dirname(first))}, which takes about 6 GB`);
+  const installs = readFileSync(join(notes, "installs"), "utf8").trim().split("\n");
+  expect(installs).toEqual(
+    times(2, () => expect.stringContaining(`-r ${join(packageRoot, "training", "calibrate", "requirements.txt")}`)),
+  );
+});

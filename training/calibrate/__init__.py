@@ -1,0 +1,1 @@
+"""The side of `headshard calibrate` that needs PyTorch."""
