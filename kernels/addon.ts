@@ -1,7 +1,7 @@
 import { createRequire } from "node:module";
 import type { JoinedCollectives } from "./gloo.ts";
 
-export type ElementType = "float32" | "bfloat16" | "int32";
+export type ElementType = "float32" | "bfloat16" | "int8" | "int32";
 export type HostArray = Float32Array | Int32Array | Uint16Array;
 
 export interface DeviceOptions {

@@ -9,7 +9,7 @@ export interface Matrix {
   columns: number;
 }
 
-export type PoolType = "float32" | "bfloat16";
+export type PoolType = "float32" | "bfloat16" | "int8";
 
 export interface PagePool {
   type: PoolType;
@@ -18,6 +18,10 @@ export interface PagePool {
   /** Values in one entry. */
   width: number;
 }
+
+/** In elements of the pool's buffer. An int8 entry has scales too: see core/page_pool.h. */
+const entryLength = (type: PoolType, width: number) =>
+  type === "int8" ? 2 * (Math.ceil(width / 2) + Math.ceil(width / 32)) : width;
 
 /** One rank's memory and arithmetic. Record operations on `program`, then `run` them off the event loop. */
 export class Device {
@@ -47,12 +51,17 @@ export class Device {
   }
 
   pagePool(type: PoolType, pages: number, pageEntries: number, width: number): PagePool {
-    return { type, buffer: this.native.createBuffer(type, pages * pageEntries * width), pageEntries, width };
+    return {
+      type,
+      buffer: this.native.createBuffer(type, pages * pageEntries * entryLength(type, width)),
+      pageEntries,
+      width,
+    };
   }
 
   /** Its contents are lost. */
-  resizePool({ buffer, pageEntries, width }: PagePool, pages: number): void {
-    this.native.resizeBuffer(buffer, pages * pageEntries * width);
+  resizePool({ type, buffer, pageEntries, width }: PagePool, pages: number): void {
+    this.native.resizeBuffer(buffer, pages * pageEntries * entryLength(type, width));
   }
 
   /** Floats that are also a pool with one page for each head, so that attention can read what other operations wrote. */

@@ -48,6 +48,8 @@ export interface Attention {
   output: View;
   /** One column per head. With it, results over different entries can be merged. */
   logSumExp?: View;
+  /** A float32 for each slot of the values' pool, which is added to the scaled logits of a list's biased entries. */
+  bias?: PagePool;
 }
 
 export interface PeakCounts {
@@ -132,11 +134,12 @@ export class Program extends ProgramWriter {
   }
 
   /** Softmax attention. The query heads divide evenly among the cache heads, in order. */
-  attend(rows: number, directory: PageDirectory, { keys, values, scale, output, logSumExp }: Attention): void {
+  attend(rows: number, directory: PageDirectory, { keys, values, scale, output, logSumExp, bias }: Attention): void {
     this.operation("attend", rows).directory(directory).lists(values.cache).range(values.columns).real(scale);
     this.view(output).int(logSumExp ? 1 : 0);
     if (logSumExp) this.view(logSumExp);
-    this.keyParts(keys);
+    this.keyParts(keys).int(bias ? 1 : 0);
+    if (bias) this.pool(bias);
   }
 
   /** Makes the target, with its log-sum-exp, the attention over the entries of both. */

@@ -10,6 +10,7 @@ namespace {
 ElementType elementTypeOf(const std::string& name) {
   if (name == "float32") return ElementType::Float32;
   if (name == "bfloat16") return ElementType::Bfloat16;
+  if (name == "int8") return ElementType::Int8;
   check(name == "int32", "unknown element type");
   return ElementType::Int32;
 }

@@ -56,6 +56,11 @@ void Interpreter::attend(ProgramReader& in, int rows) {
     check(cache.count % part.keys.cache.count == 0 && part.keys.cache.pool.type == cache.pool.type,
           "the keys' cache does not fit the values'");
   }
+  if (in.count()) {
+    const PagePool& bias = attention.bias = in.pool();
+    check(bias.type == ElementType::Float32 && bias.width == 1 && bias.pageEntries == cache.pool.pageEntries,
+          "the bias needs one float32 for each slot of the values' pages");
+  }
   backend_.attend(attention);
 }
 

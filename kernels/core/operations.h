@@ -5,13 +5,10 @@
 #include <cstdint>
 #include <span>
 
+#include "core/page_pool.h"
 #include "core/weight_type.h"
 
 namespace headshard {
-
-enum class ElementType { Float32, Bfloat16, Int32 };
-
-constexpr size_t bytesOf(ElementType type) { return type == ElementType::Bfloat16 ? 2 : 4; }
 
 // Floats indexed by [row][head][column], already checked to lie inside their buffer.
 struct View {
@@ -50,18 +47,6 @@ enum class Activation { Silu, Gelu };
 
 enum class Reduction { Sum, Max };
 
-struct PagePool {
-  std::byte* data;
-  ElementType type;
-  int pageCount;
-  int pageEntries;
-  int width;
-
-  constexpr size_t entryBytes() const { return width * bytesOf(type); }
-  constexpr size_t pageBytes() const { return pageEntries * entryBytes(); }
-  constexpr bool holdsSlot(int slot) const { return slot >= 0 && slot < int64_t{pageCount} * pageEntries; }
-};
-
 // The records of a step's page directory, as worker/kv/page-directory.ts writes them.
 struct SequenceRecord {
   int32_t firstRow;
@@ -72,6 +57,8 @@ struct SequenceRecord {
 struct ListRecord {
   int32_t pagesOffset;
   int32_t length;
+  // How many of the first entries have a bias.
+  int32_t biasedEntries;
 };
 
 // Counted from the end of a list, since the heads of one sequence may differ in length.
@@ -129,6 +116,8 @@ struct Attention {
   float scale;
   // The log-sum-exp has no data when it is not wanted.
   PartialAttention output;
+  // It has no data when there is none.
+  PagePool bias;
 };
 
 struct KeyLogits {

@@ -78,9 +78,11 @@ class ProgramReader {
     const Buffer& pages = resources_.buffer(count());
     const int pageEntries = count(), width = count();
     check(pages.type != ElementType::Int32 && pageEntries > 0 && width > 0, "the page pool is malformed");
-    const size_t pageCount = pages.length / pageEntries / width;
+    PagePool found{pages.memory->data(), pages.type, 0, pageEntries, width};
+    const size_t pageCount = pages.bytes() / pageEntries / found.entryBytes();
     check(pageCount <= INT32_MAX, "the pool has too many pages");
-    return {pages.memory->data(), pages.type, static_cast<int>(pageCount), pageEntries, width};
+    found.pageCount = pageCount;
+    return found;
   }
 
   CacheLists cacheLists() {

@@ -33,6 +33,11 @@ PagedAttention::Block PagedAttention::findLists(const Attention& attention, cons
   block.valuePages = values.pages.data();
   block.firstToken = sequence.firstRow;
   block.cacheHead = head;
+  if (attention.bias.data) {
+    block.biasedEntries = values.biasedEntries;
+    directory.checkPages(values.pages.first(divideUp<int64_t>(values.biasedEntries, cache.pool.pageEntries)),
+                         attention.bias);
+  }
   for (int part = 0; part < attention.keyPartCount; ++part) {
     const CacheLists& lists = attention.keyParts[part].keys.cache;
     const DirectoryReader::List keys = directory.list(sequence, lists, head / (cache.count / lists.count));
@@ -92,8 +97,12 @@ void PagedAttention::attend(const Attention& attention) {
   const DirectoryReader directory(attention.directory, attention.output.values.rows);
   float* partials = reinterpret_cast<float*>(partials_.reserve(plan(attention, directory) * sizeof(float)));
   int keyWidth = 0;
-  for (int part = 0; part < attention.keyPartCount; ++part) keyWidth += attention.keyParts[part].queries.width;
-  context_.reserveThreadScratch(attentionScratchBytes(keyWidth, attention.values.columns.count));
+  widenedBytes_ = widenedTileBytes(attention.values.cache.pool);
+  for (const KeyPart& part : std::span(attention.keyParts, attention.keyPartCount)) {
+    keyWidth += part.queries.width;
+    widenedBytes_ += widenedTileBytes(part.keys.cache.pool);
+  }
+  context_.reserveThreadScratch(widenedBytes_ + attentionScratchBytes(keyWidth, attention.values.columns.count));
   context_.pool.forEach(splits_.size(),
                         [&](int task, int thread) { runSplit(attention, directory, splits_[task], partials, thread); });
 }
@@ -113,7 +122,10 @@ void PagedAttention::runSplit(const Attention& attention, const DirectoryReader&
     task.keys[part] = {keys.cache.pool, block.keyPages[part], keys.columns};
   }
   task.scale = attention.scale;
-  task.scratch = context_.threadScratch(thread);
+  task.bias = {attention.bias, block.valuePages, {0, 1}};
+  task.biasedEntries = block.biasedEntries;
+  task.widened = context_.threadScratch(thread);
+  task.scratch = task.widened + widenedBytes_;
 
   float unusedLogSumExp;
   partials += block.partialsOffset;

@@ -18,6 +18,7 @@ class PagedAttention {
   struct Block {
     const AttentionKernel* kernel;
     int length;
+    int biasedEntries;
     const int32_t* valuePages;
     const int32_t* keyPages[kMaxKeyParts];
     int firstToken;
@@ -47,6 +48,8 @@ class PagedAttention {
 
   Context& context_;
   Scratch partials_;
+  // The start of each thread's scratch.
+  size_t widenedBytes_ = 0;
   std::vector<Block> blocks_;
   std::vector<Split> splits_;
 };

@@ -1,8 +1,5 @@
 #include "cpu/entries.h"
 
-#include <bit>
-#include <cstring>
-
 #include "cpu/page_directory.h"
 
 namespace headshard::cpu {
@@ -72,25 +69,11 @@ void Entries::findSlots(const PagePool& pool, const int32_t* slots, int count) {
 }
 
 void Entries::store(const View& entries, const PagePool& pool) {
-  forEachSlot(entries, [&](const float* values, std::byte* slot) {
-    if (pool.type == ElementType::Float32) {
-      std::memcpy(slot, values, pool.entryBytes());
-    } else {
-      context_.form.toBfloats(values, entries.width, reinterpret_cast<uint16_t*>(slot));
-    }
-  });
+  forEachSlot(entries, [&](const float* values, std::byte* slot) { context_.form.storeEntry(values, pool, slot); });
 }
 
 void Entries::load(const PagePool& pool, const View& target) {
-  forEachSlot(target, [&, width = target.width](float* values, const std::byte* slot) {
-    if (pool.type == ElementType::Float32) {
-      std::memcpy(values, slot, pool.entryBytes());
-    } else {
-      const uint16_t* bfloats = reinterpret_cast<const uint16_t*>(slot);
-      for (int column = 0; column < width; ++column)
-        values[column] = std::bit_cast<float>(uint32_t{bfloats[column]} << 16);
-    }
-  });
+  forEachSlot(target, [&](float* values, const std::byte* slot) { context_.form.loadEntry(slot, pool, values); });
 }
 
 }  // namespace headshard::cpu

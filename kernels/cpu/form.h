@@ -75,8 +75,17 @@ struct AttentionTask {
   int keyPartCount;
   PagedEntries values;
   float scale;
+  PagedEntries bias;
+  int biasedEntries;
+  // A widened tile for the values, and then for each part of the keys.
+  std::byte* widened;
   std::byte* scratch;
 };
+
+// Kernels read int8 entries from a tile of them that has been widened to floats or bfloat16 values.
+constexpr size_t widenedTileBytes(const PagePool& pool) {
+  return pool.type == ElementType::Int8 ? sizeof(float) * kMaxTileEntries * pool.width : 0;
+}
 
 // Room for a task's queries, outputs and one tile, each padded to whole vectors.
 constexpr size_t attentionScratchBytes(int keyWidth, int valueWidth) {
@@ -99,6 +108,8 @@ struct LogitsTask {
   PagedEntries keys[kMaxKeyParts];
   int keyPartCount;
   float scale;
+  // One widened tile, for each part in turn.
+  std::byte* widened;
   std::byte* scratch;
 };
 
@@ -143,7 +154,9 @@ struct Form {
   void (*rmsNorm)(const float* source, const float* gain, float epsilon, int count, float* target);
   void (*rotate)(const float* table, bool interleaved, int count, float* target);
   void (*gate)(Activation activation, const float* gates, int count, float* target);
-  void (*toBfloats)(const float* source, int count, uint16_t* target);
+  // Between floats and an entry of the pool's type.
+  void (*storeEntry)(const float* source, const PagePool& pool, std::byte* slot);
+  void (*loadEntry)(const std::byte* slot, const PagePool& pool, float* target);
   // The index of the first largest value, or -1 if any is not finite.
   int (*argmax)(const float* values, int count);
   // Writes exp((value - shift) * factor) and returns the sum.

@@ -39,6 +39,7 @@ class DirectoryReader {
   struct List {
     std::span<const int32_t> pages;
     int length;
+    int biasedEntries;
   };
 
   std::span<const SequenceRecord> sequences() const { return sequences_; }
@@ -50,15 +51,17 @@ class DirectoryReader {
   List list(const SequenceRecord& sequence, const CacheLists& cache, int head, int newestEntries = INT32_MAX) const {
     const ListRecord& list =
         records<ListRecord>(sequence.listsOffset, int64_t{cache.first} + cache.count)[cache.first + head];
-    check(list.length >= 0, "a page list has a negative length");
+    check(list.length >= 0 && list.biasedEntries >= 0, "a page list has a negative length");
     const auto pages = records<int32_t>(list.pagesOffset, divideUp<int64_t>(list.length, cache.pool.pageEntries));
-    const uint32_t pageCount = cache.pool.pageCount;
+    checkPages(pages.subspan(std::max(list.length - newestEntries, 0) / cache.pool.pageEntries), cache.pool);
+    return {pages, list.length, std::min(list.biasedEntries, list.length)};
+  }
+
+  static void checkPages(std::span<const int32_t> pages, const PagePool& pool) {
+    const uint32_t pageCount = pool.pageCount;
     bool outside = false;
-    for (const uint32_t page : pages.subspan(std::max(list.length - newestEntries, 0) / cache.pool.pageEntries)) {
-      outside |= page >= pageCount;
-    }
+    for (const uint32_t page : pages) outside |= page >= pageCount;
     check(!outside, "a page lies outside the pool");
-    return {pages, list.length};
   }
 
  private:

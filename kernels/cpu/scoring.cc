@@ -52,8 +52,12 @@ void Scoring::planLogits(const KeyLogits& logits) {
 void Scoring::logits(const KeyLogits& logits) {
   planLogits(logits);
   int keyWidth = 0;
-  for (int part = 0; part < logits.keyPartCount; ++part) keyWidth += logits.keyParts[part].queries.width;
-  context_.reserveThreadScratch(keyTileBytes(keyWidth));
+  size_t widenedBytes = 0;
+  for (const KeyPart& part : std::span(logits.keyParts, logits.keyPartCount)) {
+    keyWidth += part.queries.width;
+    widenedBytes = std::max(widenedBytes, widenedTileBytes(part.keys.cache.pool));
+  }
+  context_.reserveThreadScratch(widenedBytes + keyTileBytes(keyWidth));
   // A logit's bits do not depend on where the columns are cut.
   const int64_t width = logits.target.width, groups = groups_.size();
   const int64_t wanted = divideUp<int64_t>(kTasksPerThread * context_.pool.size(), groups);
@@ -62,7 +66,8 @@ void Scoring::logits(const KeyLogits& logits) {
     LogitsTask task = groups_[index / cuts];
     task.begin = index % cuts * columns;
     task.end = std::min(task.begin + columns, width);
-    task.scratch = context_.threadScratch(thread);
+    task.widened = context_.threadScratch(thread);
+    task.scratch = task.widened + widenedBytes;
     context_.form.logits(task);
   });
 }

@@ -6,7 +6,7 @@ import { entriesAmong, type SequenceCache } from "./sequence-cache.ts";
 
 // The sizes of the records in kernels/core/operations.h.
 const SEQUENCE_WORDS = 3;
-const LIST_WORDS = 2;
+const LIST_WORDS = 3;
 const ROW_WORDS = 3;
 const ALL_ENTRIES = 0x7fffffff;
 
@@ -50,6 +50,7 @@ export class PageDirectoryWriter {
       for (let index = 0; index < lengths.length; index++, list += LIST_WORDS) {
         ints[list] = pagesOffset + index * stride;
         ints[list + 1] = lengths[index];
+        ints[list + 2] = 0;
       }
     }
     const { tokenSplit, windows, groups } = this;
@@ -81,6 +82,7 @@ export class PageDirectoryWriter {
     for (let head = 0; head < heads; head++) {
       ints[lists + LIST_WORDS * head] = pages + head;
       ints[lists + LIST_WORDS * head + 1] = entries;
+      ints[lists + LIST_WORDS * head + 2] = 0;
       ints[pages + head] = head;
     }
     for (let row = 0; row < rows; row++) {

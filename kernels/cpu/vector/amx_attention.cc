@@ -44,6 +44,7 @@ class TileAttention {
       const int count = smaller(kTile, task_.end - first), runs = (count + kRun - 1) / kRun;
       entries_.find(first, count, runs * kRun);
       for (int run = 0; run < runs; ++run) score(run);
+      if (entries_.biased) softmax_.addBiases(logits_, entries_.biases, runs * kRun);
       softmax_.observe(logits_, first, runs * kRun);
       decayOutputs();
       weigh(runs);

@@ -96,6 +96,8 @@ class FewRows {
   void weigh(int row, int place, int first, int count) {
     float* weights = weights_[place];
     const int begin = task_.rows[row].begin - first, end = task_.rows[row].end - first;
+    for (int index = 0; entries_.biased && index < count; index += kLanes)
+      store(weights + index, load(weights + index) + load(entries_.biases + index));
     Floats largest = splat(largest_[row]);
     for (int index = 0; index < count; index += kLanes) {
       Floats logits = load(weights + index);
@@ -181,7 +183,7 @@ class FewRows {
 }  // namespace
 
 void attendFewRows(const AttentionTask& task) {
-  if (task.values.pool.type == ElementType::Float32) {
+  if (readsAsFloats(task.values.pool)) {
     FewRows<float>(task).run();
   } else {
     FewRows<uint16_t>(task).run();

@@ -78,6 +78,10 @@ class TiledLogits {
   void transposePart(const PagedEntries& keys, int first, int count, Floats* target) {
     const Element* entries[kTile];
     findEntries(keys, first, count, kTile, entries);
+    if constexpr (std::is_same_v<Element, Widened>) {
+      if (keys.pool.type == ElementType::Int8)
+        widenEntries(keys.pool, keys.columns, count, kTile, entries, task_.widened);
+    }
     for (int vector = 0; vector < kVectors; ++vector)
       transposeKeys(entries + vector * kLanes, keys.columns, target + vector, kVectors);
   }

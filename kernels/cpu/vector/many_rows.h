@@ -104,6 +104,7 @@ class ManyRows {
 
   // Turns the tile's logits into words of weights, in place.
   __attribute__((noinline)) void weigh(int first, int count) {
+    if (entries_.biased) softmax_.addBiases(weights_, entries_.biases, count);
     softmax_.observe(weights_, first, count);
     PerRow largest, sums = {};
     UNROLLED_FOR (vector, Vectors) largest[vector] = softmax_.largest[vector];

@@ -1,7 +1,7 @@
 // What both attention kernels need to read entries out of pages.
 #pragma once
 
-#include "cpu/vector/kernels.h"
+#include "cpu/vector/int8_entries.h"
 
 namespace headshard::cpu::HEADSHARD_FORM {
 
@@ -82,15 +82,34 @@ INLINE void writeOutput(const AttentionTask& task, int row, int chunk, Chunk sum
 template <class Element>
 INLINE void findEntries(const PagedEntries& source, int first, int count, int padded, const Element** entries) {
   const PagePool& pool = source.pool;
-  const size_t pageElements = static_cast<size_t>(pool.pageEntries) * pool.width;
+  const size_t entryBytes = pool.entryBytes(), pageBytes = pool.pageBytes();
   const int32_t* page = source.pages + first / pool.pageEntries;
   for (int found = 0, slot = first % pool.pageEntries; found < count; ++page, slot = 0) {
-    const Element* entry = reinterpret_cast<const Element*>(pool.data) + *page * pageElements + slot * pool.width;
-    for (const int stop = smaller(count, found + pool.pageEntries - slot); found < stop; entry += pool.width) {
-      entries[found++] = entry;
+    const std::byte* entry = pool.data + *page * pageBytes + slot * entryBytes;
+    for (const int stop = smaller(count, found + pool.pageEntries - slot); found < stop; entry += entryBytes) {
+      entries[found++] = reinterpret_cast<const Element*>(entry);
     }
   }
   for (int index = count; index < padded; ++index) entries[index] = entries[count - 1];
+}
+
+// The biases of `count` entries in base 2, and zeros up to `padded`.
+inline __attribute__((noinline)) void readBiases(const AttentionTask& task, int first, int count, int padded,
+                                                 float* biases) {
+  // The next tile's too, since each page of biases is a cache line or so of its own.
+  const int pageEntries = task.bias.pool.pageEntries, ahead = smaller(count, task.biasedEntries - first - count);
+  for (int entry = first + count; entry < first + count + ahead; entry += pageEntries)
+    __builtin_prefetch(task.bias.pool.data + task.bias.pages[entry / pageEntries] * task.bias.pool.pageBytes());
+  const int32_t* page = task.bias.pages + first / pageEntries;
+  for (int found = 0, slot = first % pageEntries; found < count; ++page, slot = 0) {
+    const float* source =
+        reinterpret_cast<const float*>(task.bias.pool.data + *page * task.bias.pool.pageBytes()) + slot;
+    const int run = smaller(count - found, pageEntries - slot);
+    for (int index = 0; index < run; index += kLanes)
+      storeFloats(biases + found + index, loadFloats(source + index, run - index) * kLog2OfE, run - index);
+    found += run;
+  }
+  for (int index = count; index < padded; ++index) biases[index] = 0;
 }
 
 // Prefetches a list's pages a few lines at a time, so that memory works all through the arithmetic. It takes four
@@ -159,6 +178,11 @@ class TileEntries {
     for (int part = 0; part < task_.keyPartCount; ++part) {
       if (keys[part] != values) findEntries(task_.keys[part], first, count, padded, ownKeys_[part]);
     }
+    if constexpr (std::is_same_v<Element, Widened>) {
+      if (task_.values.pool.type == ElementType::Int8) widen(count, padded);
+    }
+    biased = first < task_.biasedEntries;
+    if (biased) readBiases(task_, first, smaller(count, task_.biasedEntries - first), padded, biases);
   }
 
   // Prefetches the first entries now, and from then on a tile in every `ticks` calls of `tick`.
@@ -182,8 +206,22 @@ class TileEntries {
   // Each part of the key starts a chunk.
   int firstKeyChunk[kMaxKeyParts + 1] = {};
   int keyChunks;
+  // Whether the tile has biases, and if so each entry's.
+  bool biased = false;
+  float biases[kMaxTileEntries];
 
  private:
+  INLINE void widen(int count, int padded) {
+    const PagePool& pool = task_.values.pool;
+    widenEntries(pool, {0, pool.width}, count, padded, values, task_.widened);
+    std::byte* tile = task_.widened + widenedTileBytes(pool);
+    for (int part = 0; part < task_.keyPartCount; ++part) {
+      const PagedEntries& source = task_.keys[part];
+      if (keys[part] != values) widenEntries(source.pool, source.columns, count, padded, ownKeys_[part], tile);
+      tile += widenedTileBytes(source.pool);
+    }
+  }
+
   INLINE const PagedEntries& lastKeys() const { return task_.keys[task_.keyPartCount - 1]; }
   INLINE bool withValues(const PagedEntries& part) const {
     return part.pages == task_.values.pages && part.pool.data == task_.values.pool.data;

@@ -22,6 +22,12 @@ class RowSoftmax {
     for (Floats& vector : largest) vector = splat(kNoLogit);
   }
 
+  static INLINE void addBiases(PerRow* logits, const float* biases, int count) {
+    for (int index = 0; index < count; ++index) {
+      UNROLLED_FOR (vector, Vectors) logits[index][vector] += biases[index];
+    }
+  }
+
   // Masks the logits of entries from `first` on, an even count of them, and takes in their largest.
   INLINE void observe(PerRow* logits, int first, int count) {
     if (first < latestBegin_ || first + count > earliestEnd_) mask(logits, first, count);
@@ -88,7 +94,7 @@ void transposeQueries(const AttentionTask& task, Floats (*target)[Vectors], Word
 template <template <class, int> class Kernel, int MostVectors>
 void runForRows(const AttentionTask& task) {
   withCount<MostVectors>((task.rowCount + kLanes - 1) / kLanes, [&](auto vectors) {
-    if (task.values.pool.type == ElementType::Float32) {
+    if (readsAsFloats(task.values.pool)) {
       Kernel<float, vectors()>(task).run();
     } else {
       Kernel<uint16_t, vectors()>(task).run();

@@ -1,5 +1,5 @@
 // Operations on one row at a time.
-#include "cpu/vector/kernels.h"
+#include "cpu/vector/int8_entries.h"
 
 namespace headshard::cpu::HEADSHARD_FORM {
 namespace {
@@ -113,11 +113,31 @@ void gate(Activation activation, const float* gates, int count, float* target) {
   });
 }
 
-void toBfloats(const float* source, int count, uint16_t* target) {
-  forEachVector(count, [&](int index, auto lanes) {
-    const Halves rounded = narrow(loadFloats(source + index, lanes));
-    std::memcpy(target + index, &rounded, 2 * lanes);
-  });
+void storeEntry(const float* source, const PagePool& pool, std::byte* slot) {
+  if (pool.type == ElementType::Float32) {
+    std::memcpy(slot, source, pool.entryBytes());
+  } else if (pool.type == ElementType::Int8) {
+    quantizeEntry(source, pool, slot);
+  } else {
+    forEachVector(pool.width, [&](int index, auto lanes) {
+      const Halves rounded = narrow(loadFloats(source + index, lanes));
+      std::memcpy(slot + 2 * index, &rounded, 2 * lanes);
+    });
+  }
+}
+
+void loadEntry(const std::byte* slot, const PagePool& pool, float* target) {
+  if (pool.type == ElementType::Float32) {
+    std::memcpy(target, slot, pool.entryBytes());
+  } else if (pool.type == ElementType::Int8) {
+    widenEntry(slot, pool, {0, pool.width}, target);
+  } else {
+    forEachVector(pool.width, [&](int index, auto lanes) {
+      Halves bfloats{};
+      std::memcpy(&bfloats, slot + 2 * index, 2 * lanes);
+      storeFloats(target + index, lowBfloat(__builtin_convertvector(bfloats, Words)), lanes);
+    });
+  }
 }
 
 int argmax(const float* values, int count) {

@@ -1,5 +1,6 @@
 import type { Device, PagePool, PoolType } from "../../../kernels/device.ts";
 import type { ColumnRange } from "../../../kernels/program.ts";
+import { View } from "../../../kernels/view.ts";
 import { expectClose } from "../closeness.ts";
 import { Random, times } from "../random.ts";
 import { directoryOf, type PageList, type SequenceRows, storedFrom } from "./directory.ts";
@@ -11,6 +12,8 @@ export interface AttentionSequence extends SequenceRows {
   entries: number[][][][];
   /** By row, then query head. Each has the columns of all the key parts in turn. */
   queries: number[][][];
+  /** By list of the first pool, for its first entries. */
+  biases?: number[][];
 }
 
 export interface AttentionCase {
@@ -50,15 +53,16 @@ export function expectedAttention({ poolType, keys, value, scale, sequences }: A
       return {
         keys: list.map((_, entry) => keys.flatMap((part) => columnsOf(listIn(part.pool)[entry], part))),
         values: list.map((entry) => columnsOf(entry, value)),
+        biases: sequence.biases?.[head] ?? [],
       };
     });
     const leftOut = queries[0].map(() => ({ output: filled(value.count, UNTOUCHED), logSumExp: UNTOUCHED }));
     const own = queries.map((heads, row) =>
       heads.map((query, head) => {
-        const { keys, values } = cacheHeads[Math.floor((head * cacheHeads.length) / heads.length)];
+        const { keys, values, biases } = cacheHeads[Math.floor((head * cacheHeads.length) / heads.length)];
         const end = keys.length - storedFrom(sequence, row + 1);
         const begin = Math.max(0, end - windows[row]);
-        return attend(query, keys.slice(begin, end), values.slice(begin, end), scale, value.count);
+        return attend(query, keys.slice(begin, end), values.slice(begin, end), scale, value.count, biases.slice(begin));
       }),
     );
     return [...times(gap, () => leftOut), ...own];
@@ -78,6 +82,7 @@ export function expectAttention(actual: AttentionRows, expected: AttentionRows, 
 export class StalePool {
   readonly pool: PagePool;
   private readonly unused: number[];
+  private readonly pageCount: number;
 
   /** It has room for `lists`. */
   constructor(
@@ -89,6 +94,7 @@ export class StalePool {
   ) {
     const pages = times(2 + sum(lists.map(({ length }) => Math.ceil(length / pageEntries))), (page) => page);
     this.pool = device.pagePool(type, pages.length, pageEntries, width);
+    this.pageCount = pages.length;
     this.unused = new Random(pages.length).shuffled(pages);
     this.append(pages, new Array(pages.length * pageEntries).fill(filled(width, Number.NaN)));
   }
@@ -98,6 +104,19 @@ export class StalePool {
     const pages = this.unused.splice(0, Math.ceil(entries.length / this.pool.pageEntries));
     if (entries.length > newest) this.append(pages, entries.slice(0, entries.length - newest));
     return { pages, length: entries.length };
+  }
+
+  /** NaN but for the biases of each list's first entries. */
+  biasPool(lists: { pages: number[]; biases: number[] }[]): PagePool {
+    const { pageEntries } = this.pool;
+    const slots = new Float32Array(this.pageCount * pageEntries).fill(Number.NaN);
+    for (const { pages, biases } of lists) {
+      for (const [entry, bias] of biases.entries())
+        slots[pages[Math.floor(entry / pageEntries)] * pageEntries + (entry % pageEntries)] = bias;
+    }
+    const pool = this.device.pagePool("float32", this.pageCount, pageEntries, 1);
+    this.device.write(new View(pool.buffer, 0, 1, 1), slots);
+    return pool;
   }
 
   private append(pages: number[], entries: number[][]): void {
@@ -134,11 +153,18 @@ export async function runAttention(device: Device, attentionCase: AttentionCase)
   const otherLayer = { pages: [-1], length: 1 };
   const placed = sequences.map((sequence) => {
     const lists = pools.flatMap((pool, at) =>
-      sequence.entries[at].map((list) => pool.place(list, storedFrom(sequence, 0))),
+      sequence.entries[at].map((list, head) => ({
+        ...pool.place(list, storedFrom(sequence, 0)),
+        biased: at ? 0 : sequence.biases?.[head].length,
+      })),
     );
     return { ...sequence, lists: [otherLayer, ...lists] };
   });
   const directory = directoryOf(device, placed);
+  const biased = placed.flatMap(({ lists, biases = [] }) =>
+    biases.map((own, head) => ({ ...lists[1 + head], biases: own })),
+  );
+  const bias = biased.length ? pools[0].biasPool(biased) : undefined;
   const counts = sequences[0].entries.map(({ length }) => length);
   const caches = pools.map(({ pool }, at) => ({ pool, first: 1 + sum(counts.slice(0, at)), count: counts[at] }));
   for (const [at, cache] of caches.entries()) {
@@ -161,7 +187,7 @@ export async function runAttention(device: Device, attentionCase: AttentionCase)
   const [output, plain, logSumExp] = [value.count, value.count, 1].map((width) =>
     batchOf(heads, width, () => undefined),
   );
-  const attention = { keys: parts, values: { cache: caches[0], columns: value }, scale };
+  const attention = { keys: parts, values: { cache: caches[0], columns: value }, scale, bias };
   device.program.attend(rows, directory, { ...attention, output: output.view, logSumExp: logSumExp.view });
   device.program.attend(rows, directory, { ...attention, output: plain.view });
   await device.run();

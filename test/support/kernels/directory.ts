@@ -17,6 +17,8 @@ export interface SequenceRows {
 export interface PageList {
   pages: number[];
   length: number;
+  /** How many of the first entries have a bias. */
+  biased?: number;
 }
 
 /** How many entries the rows from `firstRow` on add to each list. */
@@ -31,7 +33,11 @@ export function directoryOf(device: Device, sequences: (SequenceRows & { lists: 
   const rowRecords: number[][] = [];
   for (const sequence of sequences) {
     const { lists, windows, unstored = [], gap = 0 } = sequence;
-    const listRecords = lists.flatMap(({ pages, length }) => [words.push(...pages) - pages.length, length]);
+    const listRecords = lists.flatMap(({ pages, length, biased = 0 }) => [
+      words.push(...pages) - pages.length,
+      length,
+      biased,
+    ]);
     rowRecords.push(...times(gap, () => [-1, -1, -1]));
     sequenceRecords.push(rowRecords.length, windows.length, words.length);
     words.push(...listRecords);

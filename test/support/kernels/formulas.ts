@@ -1,6 +1,7 @@
 // What the device operations compute, in float64 and straight from the definitions.
 
 import type { PoolType } from "../../../kernels/device.ts";
+import { times } from "../random.ts";
 
 export const sum = (values: readonly number[]) => values.reduce((total, value) => total + value, 0);
 export const largest = (values: readonly number[]) => values.reduce((most, value) => Math.max(most, value), -Infinity);
@@ -53,8 +54,15 @@ export interface Attended {
 }
 
 /** Zeros and minus infinity if there are no entries. */
-export function attend(query: number[], keys: number[][], values: number[][], scale: number, width: number): Attended {
-  const logits = keys.map((key) => scale * dot(query, key));
+export function attend(
+  query: number[],
+  keys: number[][],
+  values: number[][],
+  scale: number,
+  width: number,
+  biases: number[] = [],
+): Attended {
+  const logits = keys.map((key, entry) => scale * dot(query, key) + (biases[entry] ?? 0));
   const output = new Array<number>(width).fill(0);
   for (const [entry, weight] of softmax(logits).entries()) {
     for (let column = 0; column < width; column++) output[column] += weight * values[entry][column];
@@ -62,17 +70,26 @@ export function attend(query: number[], keys: number[][], values: number[][], sc
   return { output, logSumExp: logSumExp(logits) };
 }
 
+const roundToEven = (value: number) => (Math.abs(value % 1) === 0.5 ? 2 * Math.round(value / 2) : Math.round(value));
+
 /** The nearest number with 8 significant bits; the even one of two that are as near. */
 export function toBfloat(value: number): number {
   if (value === 0) return value;
   const unit = 2 ** (Math.floor(Math.log2(Math.abs(value))) - 7);
-  const units = value / unit;
-  return unit * (Math.abs(units % 1) === 0.5 ? 2 * Math.round(units / 2) : Math.round(units));
+  return unit * roundToEven(value / unit);
+}
+
+/** Whole multiples of one scale. */
+function toBytes(group: number[]): number[] {
+  const scale = toBfloat(Math.fround(largest(group.map(Math.abs)) / 127));
+  return group.map((value) => (scale && scale * roundToEven(Math.fround(value / scale))) + 0);
 }
 
 const STORED: Record<PoolType, (entry: number[]) => number[]> = {
   float32: (entry) => entry.map(Math.fround),
   bfloat16: (entry) => entry.map(toBfloat),
+  int8: (entry) =>
+    times(Math.ceil(entry.length / 32), (group) => toBytes(entry.slice(32 * group, 32 * group + 32))).flat(),
 };
 
 export const POOL_TYPES = Object.keys(STORED) as PoolType[];

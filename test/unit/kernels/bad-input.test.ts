@@ -1,7 +1,7 @@
 import { setTimeout } from "node:timers/promises";
 import { expect, test, vi } from "vitest";
 import type { NativeDevice } from "../../../kernels/addon.ts";
-import type { Device } from "../../../kernels/device.ts";
+import type { Device, PagePool } from "../../../kernels/device.ts";
 import type { Attention, KeyPart, PageDirectory, Routing } from "../../../kernels/program.ts";
 import { type DrawSettings, SamplingBatch } from "../../../kernels/sampling.ts";
 import { View } from "../../../kernels/view.ts";
@@ -53,8 +53,15 @@ function parts(device: Device) {
   const ints = intsOf(device, [0, 1, 2, -1]);
   const matrix = device.matrix("Q4_0", 8, 8, 3);
   const one = device.floats(2, 1);
+  const logits = (keys: KeyPart[], directory = listing([1, 0], 6)) =>
+    program.logits(2, directory, { keys, scale: 1 }, y);
+  const match = (count: number, firstIndex: number, chunk: number, matches = choices) =>
+    program.matchNeighbours(count, x, 2, ints, firstIndex, chunk, matches);
+  const mix = (words: number[], mixes = 1) => program.mixRows(mixes, x, 2, intsOf(device, words));
+  const attendBiased = (bias: PagePool, biased = 6) =>
+    attend({ bias }, directoryOf(device, [{ lists: [{ pages: [1, 0], length: 6, biased }], windows: [9, 9] }]));
   const views = { x, y, one, ints, choices, matrix, cache, values, key };
-  return { device, program, ...views, listing, attend, attendWithKey, route, sample };
+  return { device, program, ...views, listing, attend, attendWithKey, attendBiased, logits, match, mix, route, sample };
 }
 
 type Spoil = (sound: ReturnType<typeof parts>) => unknown;
@@ -143,6 +150,50 @@ const BAD_PROGRAMS: [string, Spoil][] = [
     "readEntries: entries are read from one sequence",
     (p) => p.program.readEntries(2, directoryOf(p.device, []), p.cache, 0, p.y),
   ],
+  ["attend: the bias needs one float32", (p) => p.attendBiased(p.device.pagePool("bfloat16", 2, 4, 1))],
+  ["attend: the bias needs one float32", (p) => p.attendBiased(p.device.pagePool("float32", 2, 4, 2))],
+  ["attend: the bias needs one float32", (p) => p.attendBiased(p.device.pagePool("float32", 4, 2, 1))],
+  ["attend: a page lies outside the pool", (p) => p.attendBiased(p.device.pagePool("float32", 1, 4, 1))],
+  ["attend: a page list has a negative length", (p) => p.attendBiased(p.device.pagePool("float32", 2, 4, 1), -1)],
+  ["readSlots: a slot lies outside the pool", (p) => p.program.readSlots(2, p.cache.pool, p.ints, 2, p.y)],
+  ["readSlots: a buffer holds too few", (p) => p.program.readSlots(2, p.cache.pool, p.ints, 2 ** 31 - 1, p.y)],
+  [
+    "writeSlots: a slot lies outside the pool",
+    (p) => p.program.writeSlots(1, p.x, intsOf(p.device, [8]), 0, p.cache.pool),
+  ],
+  ["writeSlots: the entries do not fit", (p) => p.program.writeSlots(1, p.x.columns(0, 7), p.ints, 0, p.cache.pool)],
+  ["logits: logits are taken of one sequence", (p) => p.logits([p.key], directoryOf(p.device, []))],
+  ["logits: a page lies outside the pool", (p) => p.logits([p.key], p.listing([0, 2], 6))],
+  ["logits: a row is malformed", (p) => p.logits([p.key], p.listing([0], 2, [1, -1]))],
+  ["logits: a sequence lies outside the batch", (p) => p.logits([p.key], p.listing([0], 3, [1, 1, 1]))],
+  ["logits: the output does not fit the queries", (p) => p.logits([{ ...p.key, queries: p.x.repeatHeads(2) }])],
+  [
+    "logits: the parts of a head's keys differ in length",
+    (p) => {
+      const lists = [3, 2].map((length) => ({ pages: [0], length }));
+      p.logits(
+        [p.key, { ...p.key, cache: { ...p.cache, first: 1 } }],
+        directoryOf(p.device, [{ lists, windows: [9, 9] }]),
+      );
+    },
+  ],
+  ["softmax: the ratio must be from 0 to 1", (p) => p.program.softmax(2, p.x, { ratio: Number.NaN, counts: p.one })],
+  ["softmax: a view must have one value per head", (p) => p.program.softmax(2, p.x, { ratio: 1, counts: p.y })],
+  ["sumRows: two views differ in shape", (p) => p.program.sumRows(2, p.x, p.y.splitHeads(2))],
+  ["matchNeighbours: no such row", (p) => p.match(3, 0, 2)],
+  ["matchNeighbours: no such row", (p) => p.match(2, 1, 2)],
+  ["matchNeighbours: no such row", (p) => p.match(1, 3, 2)],
+  ["matchNeighbours: a buffer holds too few", (p) => p.match(1000, 0, 2)],
+  ...[0, 3, 1026].map((chunk): [string, Spoil] => [
+    "matchNeighbours: a chunk must be an even",
+    (p) => p.match(2, 0, chunk),
+  ]),
+  ["matchNeighbours: the matches would overwrite", (p) => p.match(2, 0, 2, p.ints)],
+  ["mixRows: no such row", (p) => p.mix([2, 3, 0])],
+  ["mixRows: no such row", (p) => p.mix([0, 3, 1, -1, 0])],
+  ["mixRows: a mix's terms lie outside", (p) => p.mix([0, -1, 1])],
+  ["mixRows: a mix's terms lie outside", (p) => p.mix([0, 3, 2 ** 31 - 1])],
+  ["mixRows: a buffer holds too few", (p) => p.mix([0, 3, 0], 1000)],
   ["route: two views differ in shape", (p) => p.route({}, p.one)],
   ["route: the experts do not divide", (p) => p.route({ groups: 3 })],
   ["route: the experts do not divide", (p) => p.route({ groups: 0, keptGroups: 0 })],
@@ -222,7 +273,8 @@ test.each<[string, Spoil]>([
 
 test("a program with changed or missing words runs or is refused, and the device goes on", async () => {
   const device = anyTarget.open();
-  const { program, x, y, one, ints, choices, matrix, cache, key, listing, attend, route, sample } = parts(device);
+  const { program, x, y, one, ints, choices, matrix, cache, key, listing, attend, route, sample, ...sound } =
+    parts(device);
   program.embed(2, matrix, 0, ints, 1, x);
   program.gatherRows(2, x, 2, ints, 0, y);
   program.rmsNorm(2, x, y, 1e-5, y);
@@ -235,6 +287,16 @@ test("a program with changed or missing words runs or is refused, and the device
   attend({ keys: [key, key], logSumExp: one });
   program.merge(2, x, one, y, one);
   program.readEntries(2, listing([1, 0], 6), cache, 3, x);
+  sound.attendBiased(device.pagePool("float32", 2, 4, 1));
+  const bytes = { ...cache, pool: device.pagePool("int8", 2, 4, 8) };
+  program.writeSlots(2, x, ints, 1, bytes.pool);
+  program.readSlots(2, bytes.pool, ints, 0, x);
+  attend({ keys: [{ ...key, cache: bytes }], values: { ...key, cache: bytes } });
+  sound.logits([key, { ...key, cache: bytes }]);
+  program.softmax(2, y.splitHeads(1), { ratio: 0.5, counts: one });
+  program.sumRows(2, x, y);
+  sound.match(2, 0, 2, device.ints());
+  sound.mix([1, 3, 1, 0, 0]);
   route({ chosen: 1 });
   program.expertMatmul(
     2,

@@ -1,3 +1,4 @@
+import type { PoolType } from "../../../kernels/device.ts";
 import type { ColumnRange } from "../../../kernels/program.ts";
 import { PagedEntries, type SequenceShape } from "../paged-entries.ts";
 import type { Case, Size } from "../trial.ts";
@@ -28,6 +29,8 @@ interface Layout {
   keys: ColumnRange[];
   values: ColumnRange;
   window?: number;
+  poolType?: PoolType;
+  biased?: boolean;
 }
 
 const first = (count: number) => ({ start: 0, count });
@@ -53,6 +56,8 @@ const latent = (size: number): Layout => ({
 const LAYOUTS: Record<string, (size: number) => Layout> = {
   grouped,
   window: (size) => ({ ...grouped(size), window: 21 }),
+  biased: (size) => ({ ...grouped(size), biased: true }),
+  int8: (size) => ({ ...grouped(size), poolType: "int8" }),
   tied: (size) => ({
     queryHeads: 8,
     planes: [
@@ -75,7 +80,7 @@ const attendCase = ([variant, layoutOf]: [string, (size: number) => Layout]): Ca
     const layout = layoutOf(trial.pick(HEAD_SIZES));
     const { queryHeads, window } = layout;
     const sequences = trial.pick(SEQUENCES);
-    const paged = new PagedEntries(trial, sequences, layout.planes);
+    const paged = new PagedEntries(trial, sequences, layout.planes, layout.poolType);
     paged.store(trial.device.program);
     const count = (seen = Number.POSITIVE_INFINITY) =>
       sequences.reduce((sum, { entries }) => sum + Math.min(entries, seen), 0);
@@ -93,21 +98,26 @@ const attendCase = ([variant, layoutOf]: [string, (size: number) => Layout]): Ca
       scale: 4 / Math.sqrt(layout.keys.reduce((width, columns) => width + columns.count, 0)),
       output: trial.output(rows, layout.values.count, queryHeads),
       logSumExp: variant === "grouped" ? undefined : trial.output(rows, 1, queryHeads),
+      bias: layout.biased ? paged.biasPool() : undefined,
     };
     return (program) => program.attend(rows, directory, attention);
   },
 });
 
-export const attentionCases: Case[] = [
-  {
-    operation: "append",
-    prepare(trial) {
-      const paged = new PagedEntries(trial, trial.pick(SEQUENCES), LAYOUTS.tied(trial.pick(HEAD_SIZES)).planes);
-      trial.bytes += paged.bytes;
-      trial.compare(() => paged.readPools());
-      return (program) => paged.store(program);
-    },
+const appendCase = (poolType?: PoolType): Case => ({
+  operation: "append",
+  variant: poolType,
+  prepare(trial) {
+    const paged = new PagedEntries(trial, trial.pick(SEQUENCES), LAYOUTS.tied(trial.pick(HEAD_SIZES)).planes, poolType);
+    trial.bytes += paged.bytes;
+    trial.compare(() => paged.readPools());
+    return (program) => paged.store(program);
   },
+});
+
+export const attentionCases: Case[] = [
+  appendCase(),
+  appendCase("int8"),
   {
     operation: "readEntries",
     prepare(trial) {
