@@ -2,6 +2,7 @@ import type { Device, PagePool, PoolType } from "../../../kernels/device.ts";
 import type { ColumnRange } from "../../../kernels/program.ts";
 import { View } from "../../../kernels/view.ts";
 import { expectClose } from "../closeness.ts";
+import { flatten } from "../flatten.ts";
 import { Random, times } from "../random.ts";
 import { directoryOf, type PageList, type SequenceRows, storedFrom } from "./directory.ts";
 import { Fenced } from "./fenced.ts";
@@ -39,7 +40,7 @@ const UNTOUCHED = 7;
 const filled = (width: number, value: number) => times(width, () => value);
 
 export const rowsOf = (attended: Attended[][]): AttentionRows => ({
-  output: attended.map((heads) => heads.flatMap(({ output }) => output)),
+  output: attended.map((heads) => flatten(heads.map(({ output }) => output))),
   logSumExp: attended.map((heads) => heads.map(({ logSumExp }) => logSumExp)),
 });
 
@@ -51,7 +52,7 @@ export function expectedAttention({ poolType, keys, value, scale, sequences }: A
     const cacheHeads = entries[0].map((list, head) => {
       const listIn = (pool: number) => entries[pool][Math.floor((head * entries[pool].length) / entries[0].length)];
       return {
-        keys: list.map((_, entry) => keys.flatMap((part) => columnsOf(listIn(part.pool)[entry], part))),
+        keys: list.map((_, entry) => flatten(keys.map((part) => columnsOf(listIn(part.pool)[entry], part)))),
         values: list.map((entry) => columnsOf(entry, value)),
         biases: sequence.biases?.[head] ?? [],
       };
@@ -74,7 +75,7 @@ export function expectedAttention({ poolType, keys, value, scale, sequences }: A
 export function expectAttention(actual: AttentionRows, expected: AttentionRows, tolerance: number, label = ""): void {
   const finite = ({ logSumExp }: AttentionRows) =>
     logSumExp.flat().map((value) => (value === -Infinity ? -1e9 : value));
-  expectClose(actual.output.flat(), expected.output.flat(), tolerance, `${label} output`);
+  expectClose(flatten(actual.output), flatten(expected.output), tolerance, `${label} output`);
   expectClose(finite(actual), finite(expected), tolerance, `${label} log-sum-exp`);
 }
 
@@ -147,7 +148,7 @@ export async function runAttention(device: Device, attentionCase: AttentionCase)
 
   const pools = pageEntries.map((size, pool) => {
     const lists = sequences.flatMap(({ entries }) => entries[pool]);
-    return new StalePool(device, poolType, size, lists, lists.flat()[0].length);
+    return new StalePool(device, poolType, size, lists, flatten(lists)[0].length);
   });
   // Another layer's list comes first, and must not be touched.
   const otherLayer = { pages: [-1], length: 1 };
@@ -171,7 +172,7 @@ export async function runAttention(device: Device, attentionCase: AttentionCase)
     const entries = batchOf(cache.count, cache.pool.width, (sequence, row) =>
       sequence.unstored?.includes(row)
         ? undefined
-        : sequence.entries[at].flatMap((list) => list[list.length - storedFrom(sequence, row)]),
+        : flatten(sequence.entries[at].map((list) => list[list.length - storedFrom(sequence, row)])),
     );
     device.program.append(rows, entries.view, directory, cache);
   }
@@ -180,7 +181,7 @@ export async function runAttention(device: Device, attentionCase: AttentionCase)
   const parts = keys.map((columns, part) => {
     const start = sum(keys.slice(0, part).map(({ count }) => count));
     const queries = batchOf(heads, columns.count, ({ queries }, row) =>
-      queries[row].flatMap((query) => query.slice(start, start + columns.count)),
+      flatten(queries[row].map((query) => query.slice(start, start + columns.count))),
     );
     return { cache: caches[columns.pool], columns, queries: queries.view };
   });
@@ -192,13 +193,8 @@ export async function runAttention(device: Device, attentionCase: AttentionCase)
   device.program.attend(rows, directory, { ...attention, output: plain.view });
   await device.run();
   const result = { output: output.read(), logSumExp: logSumExp.read() };
-  const withLogSumExp = result.output.flat();
-  if (
-    !plain
-      .read()
-      .flat()
-      .every((value, at) => Object.is(value, withLogSumExp[at]))
-  ) {
+  const withLogSumExp = flatten(result.output);
+  if (!flatten(plain.read()).every((value, at) => Object.is(value, withLogSumExp[at]))) {
     throw new Error("asking for the log-sum-exp changes the output");
   }
   return result;

@@ -1,5 +1,6 @@
 import type { Device } from "../../../kernels/device.ts";
 import type { PageDirectory } from "../../../kernels/program.ts";
+import { flatten } from "../flatten.ts";
 import { times } from "../random.ts";
 import { intsOf } from "./fenced.ts";
 
@@ -46,7 +47,7 @@ export function directoryOf(device: Device, sequences: (SequenceRows & { lists: 
     }
   }
   return {
-    words: intsOf(device, [...words, ...sequenceRecords, ...rowRecords.flat()]),
+    words: intsOf(device, [...words, ...sequenceRecords, ...flatten(rowRecords)]),
     sequencesOffset: words.length,
     sequenceCount: sequences.length,
     rowsOffset: words.length + sequenceRecords.length,

@@ -1,6 +1,8 @@
 // Matrices tiled from the blocks of stored-blocks.json, whose values come from the gguf package.
+
 import { readFileSync } from "node:fs";
 import type { Device, Matrix } from "../../../kernels/device.ts";
+import { flatten } from "../flatten.ts";
 import { type Random, times } from "../random.ts";
 import { dot, largest, sum, toBfloat } from "./formulas.ts";
 
@@ -36,8 +38,8 @@ export class StoredMatrix {
     readonly columns: number,
     readonly skipped = 0,
   ) {
-    this.stored = Buffer.concat(blockRows.flat().map(({ stored }) => stored));
-    this.values = blockRows.map((row) => row.flatMap(({ values }) => values).slice(skipped, skipped + columns));
+    this.stored = Buffer.concat(flatten(blockRows).map(({ stored }) => stored));
+    this.values = blockRows.map((row) => flatten(row.map(({ values }) => values)).slice(skipped, skipped + columns));
   }
 
   /** `start` is the matrix's first column in a wider one. */

@@ -2,6 +2,7 @@ import { readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import type { Device } from "../../../kernels/device.ts";
 import { expectClose } from "../../support/closeness.ts";
+import { flatten } from "../../support/flatten.ts";
 import { targets } from "../../support/kernels/devices.ts";
 import { Fenced, intsOf } from "../../support/kernels/fenced.ts";
 import { dot } from "../../support/kernels/formulas.ts";
@@ -41,7 +42,7 @@ function caseOf(stored: StoredMatrix, inputs: number[][], exact = false) {
 
 async function expectProducts(device: Device, cases: ReturnType<typeof caseOf>[]): Promise<void> {
   for (const { stored, inputs, expected, tolerance, label } of cases) {
-    expectClose((await multiply(device, inputs, stored)).flat(), expected, tolerance, label);
+    expectClose(flatten(await multiply(device, inputs, stored)), expected, tolerance, label);
   }
 }
 
@@ -88,7 +89,7 @@ describe.each(weightTypes)("%s", (type) => {
       const together = await multiply(device, inputs, widest.stored);
       for (const count of counts) {
         const few = await multiply(device, inputs.slice(-count), widest.stored);
-        expectClose(few.flat(), together.slice(-count).flat(), 0, `${count} tokens`);
+        expectClose(flatten(few), flatten(together.slice(-count)), 0, `${count} tokens`);
       }
     });
 
@@ -110,10 +111,10 @@ describe.each(weightTypes)("%s", (type) => {
         const output = new Fenced(device, tokens.length, stored.columns);
         device.program.embed(tokens.length, stored.load(device), 100, intsOf(device, tokens), scale, output.view);
         await device.run();
-        const found = tokens.flatMap((token) => stored.values[token - 100] ?? times(stored.columns, () => 0));
+        const found = flatten(tokens.map((token) => stored.values[token - 100] ?? times(stored.columns, () => 0)));
         const expected = found.map((value) => Math.fround(scale * value));
         const tolerances = expected.map((value) => 2 ** -22 * Math.abs(value));
-        expectClose(output.read().flat(), expected, tolerances);
+        expectClose(flatten(output.read()), expected, tolerances);
       }
     });
   });
@@ -153,7 +154,7 @@ describe.each(targets)("$name", ({ open }) => {
     await device.run();
     for (const { source, stored, output } of parts) {
       const own = inputs[source].map((input) => input.slice(0, stored.columns));
-      expectClose(output.read().flat(), (await multiply(device, own, stored)).flat(), 0, stored.type);
+      expectClose(flatten(output.read()), flatten(await multiply(device, own, stored)), 0, stored.type);
     }
   });
 });
