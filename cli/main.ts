@@ -6,6 +6,7 @@ import { calibrateCommand } from "./calibrate.ts";
 import { chatCommand } from "./chat.ts";
 import { convertCommand } from "./convert.ts";
 import { coordinatorCommand } from "./coordinator.ts";
+import { evalCommand } from "./eval.ts";
 import { addFlagSources } from "./flags/sources.ts";
 import { respell } from "./flags/spelling.ts";
 import { generateCommand } from "./generate.ts";
@@ -37,6 +38,7 @@ function createProgram(buildRanks: BuildRanks): Command {
   for (const command of [serve, chatCommand(), generateCommand(), pullCommand(), planCommand()]) add(command);
   add(convertCommand(buildRanks));
   add(calibrateCommand(buildRanks));
+  add(evalCommand());
   add(benchCommand(buildRanks));
   for (const command of [coordinatorCommand(), workerCommand(buildRanks), selftestCommand(buildRanks)]) add(command);
   add(quickstartCommand(buildRanks), true);

@@ -1,3 +1,4 @@
+import { isUtf8 } from "node:buffer";
 import { readFile } from "node:fs/promises";
 import { messageOf, UserError } from "./errors.ts";
 
@@ -7,6 +8,11 @@ const READ_FAILURES: Record<string, string> = {
   EISDIR: "it is a folder",
   EACCES: "permission denied",
 };
+
+const WINDOWS_1252_FROM_0X80 = "€\x81‚ƒ„…†‡ˆ‰Š‹Œ\x8dŽ\x8f\x90‘’“”•–—˜™š›œ\x9džŸ";
+/** Shares of a file that prose stays under. */
+const MOST_NON_ASCII = 0.3;
+const MOST_CONTROLS = 0.01;
 
 export function unreadable(path: string, error: unknown): UserError {
   const reason = READ_FAILURES[(error as NodeJS.ErrnoException).code ?? ""] ?? messageOf(error);
@@ -24,10 +30,37 @@ function encodingOf(bytes: Buffer): string {
 
 /** A UTF-8 or UTF-16 file's text, with no byte order mark and with LF line ends. */
 export async function readTextFile(path: string): Promise<string> {
-  const bytes = await readFile(path).catch((error) => {
+  return decodeText(await readBytes(path), path);
+}
+
+/** The same for prose, which may also be in Windows-1252 or Latin-1. A binary file is refused. */
+export async function readProseFile(path: string): Promise<string> {
+  const bytes = await readBytes(path);
+  const isWestern = encodingOf(bytes) === "UTF-8" && !isUtf8(bytes) && looksWestern(bytes);
+  const text = decodeText(isWestern ? Buffer.from(fromWindows1252(bytes)) : bytes, path);
+  const controls = text.match(/[^\P{Cc}\s]/gu)?.length ?? 0;
+  if (text.includes("\0") || controls > text.length * MOST_CONTROLS) throw new UserError(`${path} is not a text file`);
+  return text;
+}
+
+/** Any bytes decode as Windows-1252, so this tells Western prose from other code pages and from damaged UTF-8. */
+function looksWestern(bytes: Buffer): boolean {
+  const latin = bytes.toString("latin1");
+  const count = (pattern: RegExp) => latin.match(pattern)?.length ?? 0;
+  const high = count(/[\x80-\xff]/g);
+  const inUtf8Characters = 2 * count(/[\xc2-\xdf][\x80-\xbf]/g) + 3 * count(/[\xe0-\xef][\x80-\xbf]{2}/g);
+  return high <= bytes.length * MOST_NON_ASCII && inUtf8Characters < high / 2;
+}
+
+/** Node 20's own decoder reads this encoding as Latin-1, which has no curly quotes or dashes. */
+function fromWindows1252(bytes: Buffer): string {
+  return bytes.toString("latin1").replace(/[\x80-\x9f]/g, (byte) => WINDOWS_1252_FROM_0X80[byte.charCodeAt(0) - 0x80]);
+}
+
+function readBytes(path: string): Promise<Buffer> {
+  return readFile(path).catch((error) => {
     throw unreadable(path, error);
   });
-  return decodeText(bytes, path);
 }
 
 export function decodeText(bytes: Buffer, source: string): string {

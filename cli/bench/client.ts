@@ -1,14 +1,19 @@
-import { type IncomingMessage, request } from "node:http";
+import { type IncomingMessage, request as plainRequest } from "node:http";
+import { request as secureRequest } from "node:https";
 import { text } from "node:stream/consumers";
 import { messageOf, UserError } from "../../common/errors.ts";
 import type { Completion, Timing } from "./server.ts";
 
-function post(url: string, body: string): Promise<IncomingMessage> {
-  const headers = { "content-type": "application/json", "content-length": Buffer.byteLength(body) };
+/** Posts a JSON body, or gets the URL if there is none. It has no deadline, since a long prompt can take an hour. */
+export function send(url: string, body?: string, apiKey?: string, signal?: AbortSignal): Promise<IncomingMessage> {
+  const headers = {
+    ...(body && { "content-type": "application/json", "content-length": Buffer.byteLength(body) }),
+    ...(apiKey && { authorization: `Bearer ${apiKey}` }),
+  };
+  const request = url.startsWith("https:") ? secureRequest : plainRequest;
   // A fresh connection each time, since a server may close an idle one just as it is reused.
-  return new Promise((resolve, reject) =>
-    request(url, { method: "POST", headers, agent: false }, resolve).on("error", reject).end(body),
-  );
+  const options = { method: body ? "POST" : "GET", headers, agent: false, signal };
+  return new Promise((resolve, reject) => request(url, options, resolve).on("error", reject).end(body));
 }
 
 /** Only notes the time of each piece while the server works, since the two share the cores. */
@@ -40,6 +45,10 @@ function readEvents(pieces: { at: number; bytes: Buffer }[], sentAt: number): Ti
   return timing;
 }
 
+export async function timeStream(response: IncomingMessage, sentAt: number): Promise<Timing> {
+  return readEvents(await receive(response), sentAt);
+}
+
 /** Times one streamed `/v1/completions` request. `extra` holds the fields that only this server needs. */
 export async function timeCompletion(address: string, completion: Completion, extra: object): Promise<Timing> {
   const body = JSON.stringify({
@@ -54,9 +63,9 @@ export async function timeCompletion(address: string, completion: Completion, ex
   });
   try {
     const sentAt = performance.now();
-    const response = await post(`${address}/v1/completions`, body);
+    const response = await send(`${address}/v1/completions`, body);
     if (response.statusCode !== 200) throw new Error(`status ${response.statusCode}: ${await text(response)}`);
-    const timing = readEvents(await receive(response), sentAt);
+    const timing = await timeStream(response, sentAt);
     if (timing.tokens !== completion.maxTokens) {
       throw new Error(`it returned ${timing.tokens} tokens of ${completion.maxTokens}`);
     }
