@@ -31,6 +31,12 @@ function toJson({ text, tokenIds, finishReason, usage }: Reply): string {
       prompt_tokens: usage?.promptTokens,
       completion_tokens: usage?.completionTokens,
       cached_tokens: usage?.cachedTokens,
+      kv: usage?.kv && {
+        dense_bytes: Number(usage.kv.denseBytes),
+        held_bytes: Number(usage.kv.heldBytes),
+        prefill_read_fraction: usage.kv.prefillReadFraction,
+        decode_read_fraction: usage.kv.decodeReadFraction,
+      },
     },
   });
 }

@@ -76,7 +76,8 @@ function createStub(address: string): Stub {
 function toRequest(input: Input, flags: SamplingFlags): object {
   const { temperature, topK, topP, minP, repetitionPenalty, frequencyPenalty, presencePenalty, seed } = flags;
   const sampling = { temperature, topK, topP, minP, repetitionPenalty, frequencyPenalty, presencePenalty, seed };
-  return { ...input, sampling, maxTokens: flags.maxTokens, stop: flags.stop, ignoreEos: flags.ignoreEos };
+  const policies = { prefill: flags.prefillPolicy, decode: flags.decodePolicy, retention: flags.retentionPolicy };
+  return { ...input, sampling, policies, maxTokens: flags.maxTokens, stop: flags.stop, ignoreEos: flags.ignoreEos };
 }
 
 export function connect({ address, apiKey }: ConnectionFlags): InferenceClient {

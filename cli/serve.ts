@@ -1,9 +1,18 @@
 import { Command } from "commander";
 import { DEFAULT_GPU_MEMORY_UTILIZATION, type SpeculativeConfig } from "../coordinator/engine/engine.ts";
+import type { PolicyOptions } from "../coordinator/generation/policies.ts";
 import type { RunningServer, ServerOptions } from "../coordinator/server.ts";
 import { checkDriver, chooseDevice } from "./device-choice.ts";
 import { batchedTokensOption, blockSizeOption } from "./flags/blocks.ts";
-import { addModelFlags, addShardingFlags, fetchModel, type ModelFlags, type ShardingFlags } from "./flags/model.ts";
+import {
+  addModelFlags,
+  addShardingFlags,
+  fetchModel,
+  type ModelFlags,
+  precisionOf,
+  type ShardingFlags,
+} from "./flags/model.ts";
+import { addPolicyFlags } from "./flags/policies.ts";
 import {
   type DeviceFlag,
   deviceOption,
@@ -13,12 +22,12 @@ import {
   timeoutOption,
 } from "./flags/ranks.ts";
 import { speculativeConfig } from "./flags/speculative-config.ts";
-import { integer, notBlank, size } from "./flags/values.ts";
+import { integer, notBlank, repeatable, size } from "./flags/values.ts";
 
 /** The launcher's way to build the worker and the addon, and one further module, if they are missing or stale. */
 export type BuildRanks = (extra?: "cuda" | "gloo") => Promise<void>;
 
-export interface ServeFlags extends ModelFlags, ShardingFlags {
+export interface ServeFlags extends ModelFlags, ShardingFlags, PolicyOptions {
   host: string;
   port: number;
   grpcPort: number;
@@ -47,7 +56,7 @@ export function addServeFlags(
   defaults: { model?: string; ranks: number; logLevel: string; device?: DeviceFlag },
 ): Command {
   const port = integer(0, 65_535);
-  return addShardingFlags(addModelFlags(command, defaults.model), defaults.ranks)
+  return addPolicyFlags(addShardingFlags(addModelFlags(command, defaults.model), defaults.ranks), "dense")
     .option("--host <host>", "address to listen on", notBlank, "127.0.0.1")
     .option("--port <port>", "HTTP port; 0 picks a free one", port, 8000)
     .option("--grpc-port <port>", "gRPC port; 0 picks a free one", port, 50_051)
@@ -75,6 +84,7 @@ export function addServeFlags(
       'guess tokens from earlier text, as in {"method": "ngram", "num_speculative_tokens": 4}',
       speculativeConfig,
     )
+    .option("--policy-artifact <file>", "a file from `calibrate --out`; may be repeated", repeatable)
     .addOption(logLevelOption(defaults.logLevel))
     .option("--json", "print the addresses as one line of JSON");
 }
@@ -99,7 +109,7 @@ export async function runServer(
 ): Promise<RunningServer> {
   const { startServer } = await import("../coordinator/server.ts");
   const servedModelName = flags.servedModelName ?? flags.model;
-  const server = await startServer({ ...flags, ...options, servedModelName, exact: flags.dtype === "float32" });
+  const server = await startServer({ ...flags, ...options, servedModelName, ...precisionOf(flags) });
   closeOnSignals(server);
   return server;
 }

@@ -2,9 +2,11 @@ import type { Logger } from "pino";
 import { openCheckpoint } from "../common/checkpoint/open.ts";
 import type { Engine, EngineOptions } from "./engine/engine.ts";
 import { startEngine } from "./engine/start.ts";
+import type { PolicyOptions } from "./generation/policies.ts";
+import type { ServedModel } from "./generation/served-model.ts";
 import { checkPortsAreFree, type ListenOptions } from "./ports.ts";
 
-export interface ServerOptions extends EngineOptions, ListenOptions {
+export interface ServerOptions extends EngineOptions, ListenOptions, PolicyOptions {
   /** A GGUF file or a Hugging Face folder on this machine. */
   modelPath: string;
   servedModelName: string;
@@ -20,6 +22,7 @@ export interface RunningServer {
   /** `host:port`, when workers run apart. */
   workerAddress?: string;
   engine: Engine;
+  model: ServedModel;
   /** Fails what is still running, stops listening and waits for the workers to exit. */
   close(): Promise<void>;
 }
@@ -36,12 +39,16 @@ export async function startServer(options: ServerOptions): Promise<RunningServer
   // The tokenizer and the API libraries are imported late, so that loading them overlaps with the workers' start.
   const starting = startEngine(checkpoint, options, logger);
   try {
-    const [engine, text, { serveApis }] = await Promise.all([
+    const opening = import("./text/open.ts").then(({ openTextModel }) => openTextModel(checkpoint, { chatTemplate }));
+    const [engine, text, policies, { serveApis }] = await Promise.all([
       starting,
-      import("./text/open.ts").then(({ openTextModel }) => openTextModel(checkpoint, { chatTemplate })),
+      opening,
+      Promise.all([import("./generation/policies.ts"), opening]).then(([{ openPolicies }, { tokenizer }]) =>
+        openPolicies(checkpoint, tokenizer, options),
+      ),
       import("./apis.ts"),
     ]);
-    const model = { name: options.servedModelName, config: checkpoint.config, engine, text };
+    const model = { name: options.servedModelName, config: checkpoint.config, engine, text, policies };
     const apis = await serveApis(model, options, logger);
     const close = async () => {
       // In this order, running requests learn why they failed before their connections close.
@@ -52,6 +59,7 @@ export async function startServer(options: ServerOptions): Promise<RunningServer
       grpcAddress: apis.grpcAddress,
       workerAddress: engine.workerAddress,
       engine,
+      model,
       close,
     };
   } catch (error) {

@@ -1,4 +1,5 @@
 import type { Addon, CudaAddon, CudaDeviceOptions, DeviceModule, DeviceOptions, NativeDevice } from "./addon.ts";
+import { FloatBuffer } from "./float-buffer.ts";
 import { IntBuffer } from "./int-buffer.ts";
 import { Program } from "./program.ts";
 import { View } from "./view.ts";
@@ -44,6 +45,10 @@ export class Device {
     const view = new View(this.native.createBuffer("float32", values.length), 0, 0, values.length);
     this.write(view, values);
     return view;
+  }
+
+  floatBuffer(): FloatBuffer {
+    return new FloatBuffer(this.native);
   }
 
   ints(): IntBuffer {

@@ -14,6 +14,7 @@ import { WeightLoader } from "./weight-loader.ts";
 
 type Sizes = Pick<Assignment, "rankCount" | "tokenSplit" | "exact" | "blockSize" | "maxBatchedTokens"> & {
   poolBlocks: number;
+  int8Kv?: boolean;
   device?: string;
 };
 
@@ -28,17 +29,18 @@ export async function loadOnDevice(
   sizes: Sizes,
   index: number,
   attentionInputs: readonly View[] = [],
-): Promise<{ rank: Rank; cache: KvCache; weightBytes: number }> {
+): Promise<{ rank: Rank; context: LoadContext; cache: KvCache; weightBytes: number }> {
   const shards = planShards(config, sizes.rankCount, sizes.tokenSplit);
   const shard = shards[index];
   const cache = new KvCache(device, config, shard, sizes);
   const weights = new WeightLoader(device, tensors, sizes.exact);
   const workspace = new Workspace(device, sizes.maxBatchedTokens);
   const deviceKind = sizes.device === "cuda" ? "cuda" : "cpu";
-  const context: LoadContext = { device, deviceKind, config, shard, shards, weights, workspace, cache };
+  const attentionInput = workspace.floats("branch input", config.hiddenSize);
+  const context: LoadContext = { device, deviceKind, config, shard, shards, weights, workspace, cache, attentionInput };
   try {
     const rank = new Rank(context, await loadDecoder(context, attentionInputs));
-    return { rank, cache, weightBytes: weights.loadedBytes };
+    return { rank, context, cache, weightBytes: weights.loadedBytes };
   } finally {
     await weights.close();
   }

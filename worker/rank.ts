@@ -3,6 +3,7 @@ import type { Device } from "../kernels/device.ts";
 import type {
   Chunk,
   ChunkResult,
+  KvReport,
   SequenceToOpen,
   StepPlan,
   StepResult,
@@ -10,14 +11,18 @@ import type {
 import type { KvCache } from "./kv/kv-cache.ts";
 import { PageDirectoryWriter } from "./kv/page-directory.ts";
 import type { SequenceCache } from "./kv/sequence-cache.ts";
-import type { Batch, LoadContext } from "./models/context.ts";
+import type { Batch, LoadContext, Segment } from "./models/context.ts";
 import type { Decoder } from "./models/decoder.ts";
+import { Policies } from "./policies/policies.ts";
+import type { Retainer } from "./policies/shared/retainer.ts";
+import type { SequencePolicy } from "./policies/shared/sequence-policy.ts";
 import { OutputHead } from "./sampling/output-head.ts";
 import { SequenceSampler } from "./sampling/sequence-sampler.ts";
 
 interface Sequence {
   cache: SequenceCache;
   sampler: SequenceSampler;
+  policy?: SequencePolicy;
 }
 
 /** Carries out step plans. It decides nothing, so all ranks stay in step. */
@@ -28,6 +33,7 @@ export class Rank {
   private readonly directory: PageDirectoryWriter;
   private readonly batch: Batch;
   private readonly head: OutputHead;
+  private readonly policies: Policies;
 
   constructor(
     context: LoadContext,
@@ -36,12 +42,11 @@ export class Rank {
     const { device } = context;
     this.device = device;
     this.cache = context.cache;
-    this.directory = new PageDirectoryWriter(
-      device,
-      cacheGroups(context.config).map(({ window }) => window),
-      context.shard.tokenSplit,
-    );
-    this.batch = { rows: 0, chunks: [], tokens: device.ints(), positions: device.ints(), directory: this.directory };
+    const windows = cacheGroups(context.config).map(({ window }) => window);
+    this.directory = new PageDirectoryWriter(device, windows, context.shard.tokenSplit);
+    const positions = windows.map(() => device.ints());
+    this.batch = { rows: 0, segments: [], tokens: device.ints(), positions, directory: this.directory };
+    this.policies = new Policies(context, this.directory);
     this.head = new OutputHead(context, decoder);
   }
 
@@ -53,13 +58,39 @@ export class Rank {
       this.sequence(sequenceId).cache.groups[group].releaseBefore(beforeIndex);
     }
     for (const id of plan.closeSequences) {
-      this.sequence(id).cache.release();
+      const { cache, policy } = this.sequence(id);
+      cache.release();
+      policy?.release();
       this.sequences.delete(id);
     }
     for (const opening of plan.openSequences) this.open(opening);
     for (const id of plan.evictBlocks) this.cache.evictBlock(id);
+    // Every sequence gives back before any takes, so that the pool is never short in between.
+    for (const { sequenceId, position } of [...plan.acts, ...plan.chunks]) {
+      const { cache } = this.sequence(sequenceId);
+      if (position > cache.position) throw new Error(`sequence ${sequenceId} has not reached position ${position}`);
+      cache.moveTo(position);
+    }
+    const reports: KvReport[] = [];
+    const started = performance.now();
+    for (const act of plan.acts) {
+      const { policy } = this.sequence(act.sequenceId);
+      if (!policy) throw new Error(`sequence ${act.sequenceId} has no policy`);
+      reports.push(await policy.act(act));
+    }
+    const actSeconds = plan.acts.length > 0 ? (performance.now() - started) / 1000 : 0;
     const chunks = plan.chunks.length > 0 ? await this.compute(plan.chunks) : [];
-    return { chunks, pool: this.cache.usage() };
+    for (const { sequenceId } of plan.chunks) {
+      const { policy } = this.sequence(sequenceId);
+      if (policy) reports.push(policy.report(sequenceId));
+    }
+    return { chunks, reports, actSeconds, pool: this.cache.usage() };
+  }
+
+  /** Lets a retainer that changes nothing look at a sequence's cache, between two steps. */
+  async inspect(sequenceId: number, retainer: Retainer): Promise<void> {
+    const { cache } = this.sequence(sequenceId);
+    await this.policies.attach(retainer, cache).act({ sequenceId, position: cache.position, logprob: 0 });
   }
 
   private sequence(id: number): Sequence {
@@ -68,46 +99,50 @@ export class Rank {
     return sequence;
   }
 
-  private open({ sequenceId, cachedBlocks, cachedTokens, promptLength, sampling }: SequenceToOpen): void {
+  private open({ sequenceId, cachedBlocks, cachedTokens, promptLength, sampling, retention }: SequenceToOpen): void {
     if (!sampling || this.sequences.has(sequenceId)) throw new Error(`sequence ${sequenceId} cannot be opened`);
     const sampler = new SequenceSampler(sampling, promptLength);
     for (const token of cachedTokens) sampler.observe(token);
-    this.sequences.set(sequenceId, { cache: this.cache.open(cachedBlocks, cachedTokens.length), sampler });
+    const cache = this.cache.open(cachedBlocks, cachedTokens.length);
+    this.sequences.set(sequenceId, {
+      cache,
+      sampler,
+      policy: retention ? this.policies.open(retention, cache) : undefined,
+    });
   }
 
   private async compute(chunks: readonly Chunk[]): Promise<ChunkResult[]> {
     const { batch, directory, head, device } = this;
     const { tokens, positions } = batch;
-    batch.chunks = chunks;
     batch.rows = chunks.reduce((rows, chunk) => rows + chunk.tokens.length, 0);
-    tokens.reserve(batch.rows);
-    positions.reserve(batch.rows);
-    directory.begin(chunks.length, batch.rows);
+    for (const buffer of [tokens, ...positions]) buffer.reserve(batch.rows);
     head.begin();
 
-    // Every sequence gives back before any takes, so that the pool is never short in between.
-    for (const { sequenceId, position } of chunks) {
-      const { cache } = this.sequence(sequenceId);
-      if (position > cache.position) throw new Error(`sequence ${sequenceId} has not reached position ${position}`);
-      cache.moveTo(position);
-    }
     let row = 0;
-    for (const chunk of chunks) {
-      const { cache, sampler } = this.sequence(chunk.sequenceId);
-      let { position } = chunk;
-      for (const token of chunk.tokens) {
-        tokens.ints[row] = token;
-        positions.ints[row++] = position++;
+    const pieces = chunks.map((chunk) => {
+      const { cache, sampler, policy } = this.sequence(chunk.sequenceId);
+      const { position } = chunk;
+      const rows = chunk.tokens.length;
+      tokens.ints.set(chunk.tokens, row);
+      for (const [group, { ints }] of positions.entries()) {
+        const first = position + (group === 0 ? cache.renumbering : 0);
+        for (let place = 0; place < rows; place++) ints[row + place] = first + place;
       }
-      cache.moveTo(position);
-      directory.add(cache, chunk.tokens.length);
+      cache.moveTo(position + rows);
+      const segments: Segment[] = policy?.segments(chunk, row) ?? [{ position, rows, plain: true }];
+      row += rows;
       head.add(chunk, row, sampler);
+      return { cache, segments };
+    });
+    batch.segments = pieces.flatMap(({ segments }) => segments);
+    directory.begin(batch.segments.length, batch.rows);
+    for (const { cache, segments } of pieces) {
+      for (const { rows, position, gaps } of segments) directory.add(cache, rows, position + rows, gaps);
     }
 
     this.decoder.forward(device.program, batch);
     head.record(device.program, batch.rows);
-    tokens.upload(batch.rows);
-    positions.upload(batch.rows);
+    for (const buffer of [tokens, ...positions]) buffer.upload(batch.rows);
     directory.upload();
     await device.run();
     return head.results(chunks);

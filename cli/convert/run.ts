@@ -29,7 +29,7 @@ export interface ConvertFlags extends ModelFlags, Partial<RecipeFlags>, TextFlag
 }
 
 function measuresOf(config: ModelConfig, logprobs: number[]): Measures {
-  const bytes = kvBytesPerToken(config, planShards(config, 1)[0], false).reduce((sum, layer) => sum + layer);
+  const bytes = kvBytesPerToken(config, planShards(config, 1)[0], "bfloat16").reduce((sum, layer) => sum + layer);
   return { kv_bytes_per_token: bytes, perplexity: perplexityOf(logprobs) };
 }
 

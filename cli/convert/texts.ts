@@ -1,6 +1,6 @@
 // The text that a conversion calibrates on, and the text that it is judged on.
 import { UserError } from "../../common/errors.ts";
-import { readTextFile } from "../../common/text-file.ts";
+import { readProseFile } from "../../common/text-file.ts";
 import { SAMPLE_PASSAGE } from "../../worker/conversion/sample-passage.ts";
 import { type Encode, holdOut, sampleSequences, tokenCount } from "../../worker/conversion/sequences.ts";
 
@@ -20,7 +20,7 @@ const SHORTEST_SEQUENCE = 16;
 const FEWEST_CALIBRATION_TOKENS = 256;
 
 async function readText(path: string): Promise<string> {
-  const text = (await readTextFile(path)).trim();
+  const text = (await readProseFile(path)).trim();
   if (text === "") throw new UserError(`${path} holds no text`);
   if (text.includes("\0")) throw new UserError(`${path} is not a text file`);
   return text;

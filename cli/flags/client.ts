@@ -1,4 +1,5 @@
 import type { Command } from "commander";
+import { addPolicyFlags, type PolicyFlags } from "./policies.ts";
 import { decimal, int64, integer, notBlank, repeatable, size } from "./values.ts";
 
 export interface ConnectionFlags {
@@ -6,7 +7,7 @@ export interface ConnectionFlags {
   apiKey?: string;
 }
 
-export interface SamplingFlags {
+export interface SamplingFlags extends PolicyFlags {
   maxTokens?: number;
   temperature?: number;
   topK?: number;
@@ -24,7 +25,7 @@ export const DEFAULT_ADDRESS = "127.0.0.1:50051";
 
 /** The server checks the ranges of sampling values, and fills in those left out. */
 export function addClientFlags(command: Command): Command {
-  return command
+  return addPolicyFlags(command, "the server's")
     .option("--address <host:port>", "the server's gRPC address", notBlank, DEFAULT_ADDRESS)
     .option("--api-key <key>", "the server's API key", notBlank)
     .option("--system <text>", "system message")

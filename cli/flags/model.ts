@@ -13,7 +13,13 @@ export interface ShardingFlags {
   tensorParallelSize: number;
   decodeContextParallelSize: number;
   dtype: "auto" | "bfloat16" | "float32";
+  kvCacheDtype: "auto" | "int8";
 }
+
+export const precisionOf = ({ dtype, kvCacheDtype }: ShardingFlags) => ({
+  exact: dtype === "float32",
+  int8Kv: kvCacheDtype === "int8",
+});
 
 /** The model is the first argument, or else `--model`, which lets a variable or a config file name it. */
 export function addModelFlags(command: Command, defaultModel?: string): Command {
@@ -44,6 +50,11 @@ export function addShardingFlags(command: Command, defaultRanks = 1): Command {
     .addOption(
       new Option("--dtype <type>", "float32 is the exact mode: 32-bit KV and no activation quantisation")
         .choices(["auto", "bfloat16", "float32"])
+        .default("auto"),
+    )
+    .addOption(
+      new Option("--kv-cache-dtype <type>", "int8 about halves the KV cache; auto follows --dtype")
+        .choices(["auto", "int8"])
         .default("auto"),
     );
 }

@@ -1,12 +1,14 @@
 import type { Description } from "../../common/checkpoint/description.ts";
-import { cacheGroups, kvBytesPerToken } from "../../common/model/cache-layout.ts";
+import { cacheGroups, kvBytesPerToken, poolTypeOf } from "../../common/model/cache-layout.ts";
 import type { LayerConfig, ModelConfig } from "../../common/model/config.ts";
+import type { PoolType } from "../../common/model/entry-bytes.ts";
 import { indicesOf, planShards, type Shard } from "../../common/model/shard-plan.ts";
 import { listSlices, type WeightSlice } from "../../common/model/slices.ts";
 import { modelSlices } from "../../common/model/weights.ts";
 import { BlockGeometry } from "../../coordinator/scheduler/block-geometry.ts";
 import type { BlockFlags } from "../flags/blocks.ts";
 import type { ShardingFlags } from "../flags/model.ts";
+import { precisionOf } from "../flags/model.ts";
 
 export interface PlanFlags extends ShardingFlags, BlockFlags {
   memory?: number;
@@ -62,8 +64,8 @@ function countParameters(slices: WeightSlice[]): number {
   return sum([...shapes.values()].map((shape) => shape.reduce((product, size) => product * size)));
 }
 
-function planRank({ config, bytesPerValue }: Description, shard: Shard, exact: boolean): RankPlan {
-  const layerBytes = kvBytesPerToken(config, shard, exact);
+function planRank({ config, bytesPerValue }: Description, shard: Shard, type: PoolType): RankPlan {
+  const layerBytes = kvBytesPerToken(config, shard, type);
   const keptTokens = config.layers.map(({ attention }) => attention.window ?? config.contextLength);
   return {
     query_heads: indicesOf(shard.queryHeads),
@@ -92,13 +94,13 @@ function fitInMemory(config: ModelConfig, ranks: RankPlan[], memory: number, fla
 
 export function planModel(description: Description, flags: PlanFlags): Plan {
   const { config } = description;
-  const exact = flags.dtype === "float32";
+  const type = poolTypeOf(precisionOf(flags));
   const shards = planShards(config, flags.tensorParallelSize, flags.decodeContextParallelSize);
-  const ranks = shards.map((shard) => planRank(description, shard, exact));
+  const ranks = shards.map((shard) => planRank(description, shard, type));
   const [whole] = planShards(config, 1);
   return {
     parameters: measureWeights(config, whole, countParameters),
-    kv_duplication: sum(ranks.map((rank) => rank.kv_bytes_per_token)) / sum(kvBytesPerToken(config, whole, exact)),
+    kv_duplication: sum(ranks.map((rank) => rank.kv_bytes_per_token)) / sum(kvBytesPerToken(config, whole, type)),
     ranks,
     memory: flags.memory === undefined ? undefined : fitInMemory(config, ranks, flags.memory, flags),
   };

@@ -1,4 +1,5 @@
 import { type AttentionConfig, type ModelConfig, rotarySize, type VirtualAttention } from "./config.ts";
+import { entryBytes, type PoolType } from "./entry-bytes.ts";
 import type { Shard } from "./shard-plan.ts";
 
 /** Page lists with entries of one width: one list per head. */
@@ -22,6 +23,12 @@ export function cacheGroups({ layers }: ModelConfig): CacheGroup[] {
   }));
 }
 
+/** The entries that one query head reads over the first `length` tokens. */
+export function readsInWindow(length: number, window: number): number {
+  const growing = Math.min(length, window);
+  return (growing * (growing + 1)) / 2 + (length - growing) * growing;
+}
+
 /** Virtual heads are needed whole, so a rank with few real heads does better to keep those. */
 export function cachesVirtualHeads({ keyHeads, valueHeads }: VirtualAttention, shard: Shard): boolean {
   return keyHeads + valueHeads < 2 * shard.cacheHeads.count;
@@ -42,11 +49,16 @@ export function cachePlanes(config: ModelConfig, attention: AttentionConfig, sha
   ];
 }
 
+export function poolTypeOf({ exact, int8Kv }: { exact: boolean; int8Kv?: boolean }): PoolType {
+  if (int8Kv) return "int8";
+  return exact ? "float32" : "bfloat16";
+}
+
 /** For each layer, a rank's bytes per token of the context: with a token split, the average over the tokens. */
-export function kvBytesPerToken(config: ModelConfig, shard: Shard, exact: boolean): number[] {
+export function kvBytesPerToken(config: ModelConfig, shard: Shard, type: PoolType): number[] {
   return config.layers.map(({ attention }) => {
-    const values = cachePlanes(config, attention, shard).reduce((sum, { heads, width }) => sum + heads * width, 0);
-    return (values * (exact ? 4 : 2)) / shard.tokenSplit.count;
+    const planes = cachePlanes(config, attention, shard);
+    return planes.reduce((sum, { heads, width }) => sum + heads * entryBytes(type, width), 0) / shard.tokenSplit.count;
   });
 }
 

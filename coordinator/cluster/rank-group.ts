@@ -21,8 +21,7 @@ export interface GroupListener {
   /** Every rank has loaded its slice. Returns the blocks of each one's pool, or throws why there can be none. */
   sizePool(ranks: Loaded[]): number;
   onReady(): void;
-  /** `step` counts the plans sent, from 1. Ranks answer in order, but each at its own pace. */
-  onResult(rank: number, step: number, result: StepResult): void;
+  onResult(rank: number, result: StepResult): void;
   /** Called at most once, with the rank and the cause. The other ranks are being stopped. */
   onFailure(reason: string): void;
 }
@@ -114,12 +113,11 @@ export class RankGroup {
     return `waiting for workers: ${this.roster.members.length} of ${this.spec.assignment.rankCount} ranks have joined`;
   }
 
-  /** Returns the step's number. */
-  send(plan: StepPlan): number {
+  send(plan: StepPlan): void {
     this.sendToAll({ plan });
     const tokens = plan.chunks.reduce((sum, chunk) => sum + chunk.tokens.length, 0);
     this.allow(this.spec.assignment.collectiveTimeoutMs / 1000 + tokens * this.secondsPerToken);
-    return ++this.sent;
+    this.sent++;
   }
 
   /** Resolves when every local rank is gone, and the others have been told. With a failure, local ones are killed. */
@@ -155,7 +153,8 @@ export class RankGroup {
       this.lose(link);
     } else if (result) {
       link.pool = result.pool;
-      this.listener.onResult(link.rank, ++link.answered, result);
+      link.answered++;
+      this.listener.onResult(link.rank, result);
     } else if (share) {
       this.allow(this.spec.assignment.collectiveTimeoutMs / 1000);
       const shares = this.exchange.add(link.rank, share.data);

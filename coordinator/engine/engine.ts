@@ -1,3 +1,4 @@
+import type { Schedule } from "../../common/policies/retention/schedule.ts";
 import type { DeviceKind } from "../../common/ranks/settings.ts";
 import type { WorkerAccess } from "../cluster/worker-server.ts";
 
@@ -16,6 +17,15 @@ export interface SamplingParams {
   seed: bigint;
 }
 
+export interface RetentionRequest {
+  name: string;
+  schedule: Schedule;
+  /** The prompt's last tokens that the policy treats as generated. */
+  holdout: number;
+  /** Put `kept` in the last update. */
+  reportKept?: boolean;
+}
+
 /** Already checked: ids are in the vocabulary, the prompt is not empty, and prompt + maxTokens fits `maxModelLen`. */
 export interface TokenRequest {
   prompt: readonly number[];
@@ -28,6 +38,25 @@ export interface TokenRequest {
   topLogprobs?: number;
   /** Also score the prompt's tokens from the second on. Needs `topLogprobs`. */
   scorePrompt: boolean;
+  /** Or from this one on. */
+  scoreFrom?: number;
+  retention?: RetentionRequest;
+  /** The client set no limit, so `maxTokens` may be lowered to what the pool holds. */
+  openEnded?: boolean;
+}
+
+/** docs/policies.md says how each is counted. */
+export interface KvUsage {
+  denseBytes: number;
+  heldBytes: number;
+  prefillReadFraction: number;
+  decodeReadFraction: number;
+}
+
+export interface KeptByUnit {
+  layer: number;
+  unit: number;
+  positions: number[];
 }
 
 export interface ScoredToken {
@@ -38,14 +67,16 @@ export interface ScoredToken {
 }
 
 export interface TokenUpdate {
-  /** In the first update only, if asked for: one entry for each prompt token but the first. */
+  /** In the first update only, if asked for: one entry for each scored prompt token, up to the last. */
   promptScores?: ScoredToken[];
   /** Empty only when `maxTokens` is 0. */
   tokens: ScoredToken[];
   /** Prompt tokens that came from the prefix cache. */
   cachedTokens: number;
+  kv: KvUsage;
   /** Set in the last update. */
   finish?: "stop" | "length";
+  kept?: KeptByUnit[];
 }
 
 /** No replica can serve, or the one serving the request died. */
@@ -77,6 +108,8 @@ export interface ReplicaStatus {
   /** Guesses that speculative decoding has verified, and those of them that were right. */
   draftedTokens: number;
   acceptedTokens: number;
+  /** Spent on scoring and evicting, by the slowest rank of each step. */
+  policySeconds: number;
   ranks: RankStatus[];
 }
 
@@ -86,9 +119,9 @@ export interface Engine {
   readonly maxModelLen: number;
   readonly lengthLimitedBy: "context" | "pool";
   /**
-   * Queues the request at once, or throws an UnavailableError. Updates wait for the reader without holding up the
-   * batch. Aborting the signal, or leaving the iteration early, frees the request; an abort makes the iteration throw
-   * the signal's reason.
+   * Queues the request at once, or throws an UnavailableError, or a UserError if its policy needs more than the pool.
+   * Updates wait for the reader without holding up the batch. Aborting the signal, or leaving the iteration early,
+   * frees the request; an abort makes the iteration throw the signal's reason.
    */
   generate(request: TokenRequest, signal: AbortSignal): AsyncIterable<TokenUpdate>;
   status(): ReplicaStatus[];
@@ -125,6 +158,7 @@ export interface EngineOptions {
   threads?: number;
   /** `--dtype float32`. */
   exact: boolean;
+  int8Kv?: boolean;
   maxModelLen?: number;
   maxNumSeqs: number;
   maxNumBatchedTokens: number;

@@ -8,26 +8,20 @@ const describe = (free: number, held: number, cached: number): string => `${free
 
 /** Checks, each time the engine goes idle, that every page came back on every rank. */
 export class PoolAudit {
-  /** For each rank, the ledger's counts by the step whose result must match them. */
-  private readonly expected: Map<number, BlockUsage>[];
+  /** The ledger's counts, while the step in flight leaves nothing open. */
+  expected?: BlockUsage;
   /** For each rank, the pages in a block of every layer. */
   private readonly pages: number[];
   private readonly layers: number;
 
   constructor(config: ModelConfig, shards: readonly Shard[]) {
-    this.expected = shards.map(() => new Map());
     this.pages = shards.map((shard) => pagesPerBlock(config, shard).reduce((sum, pages) => sum + pages));
     this.layers = config.layers.length;
   }
 
-  expectIdleAfter(step: number, usage: BlockUsage): void {
-    for (const bySteps of this.expected) bySteps.set(step, usage);
-  }
-
-  check(rank: number, step: number, pool: PoolUsage | null): void {
-    const blocks = this.expected[rank].get(step);
+  check(rank: number, pool: PoolUsage | null): void {
+    const blocks = this.expected;
     if (!blocks) return;
-    this.expected[rank].delete(step);
     const pages = (cost: number) => (cost * this.pages[rank]) / this.layers;
     const wanted = describe(pages(blocks.free), 0, pages(blocks.cached));
     const reported = pool ? describe(pool.freePages, pool.heldPages, pool.cachedPages) : "not reported";

@@ -47,6 +47,9 @@ export class Replica {
   private readonly undelivered: SequenceEvent[] = [];
   /** A step is in flight, or about to be planned. */
   private stepping = false;
+  private policySeconds = 0;
+  /** To the step in flight, by rank. */
+  private results = new Map<number, StepResult>();
 
   constructor(
     private readonly planPool: (ranks: Loaded[]) => { poolBlocks: number; scheduler: Scheduler },
@@ -64,7 +67,7 @@ export class Replica {
         return poolBlocks;
       },
       onReady: () => this.enter("ready"),
-      onResult: (rank, step, result) => this.takeResult(rank, step, result),
+      onResult: (rank, result) => this.takeResult(rank, result),
       onFailure: (reason) => this.fail(reason),
     };
     this.group = await RankGroup.launch(spec, listener, this.logger);
@@ -100,6 +103,7 @@ export class Replica {
       preemptions: scheduler?.preemptions ?? 0,
       draftedTokens: scheduler?.draftedTokens ?? 0,
       acceptedTokens: scheduler?.acceptedTokens ?? 0,
+      policySeconds: this.policySeconds,
       ranks: group?.links.map((link) => rankStatus(this.shards[link.rank], group.device, link)) ?? [],
     };
   }
@@ -122,20 +126,27 @@ export class Replica {
     const plan = this.scheduler.plan();
     this.stepping = plan !== undefined;
     if (!plan) return;
-    const step = this.group.send(plan);
-    if (plan.chunks.length === 0) this.audit.expectIdleAfter(step, this.scheduler.blockUsage);
+    this.group.send(plan);
+    this.audit.expected = plan.chunks.length + plan.acts.length === 0 ? this.scheduler.blockUsage : undefined;
   }
 
-  private takeResult(rank: number, step: number, result: StepResult): void {
+  private takeResult(rank: number, result: StepResult): void {
+    let blamed = rank;
     try {
-      this.audit.check(rank, step, result.pool);
-      if (rank !== 0 || !this.scheduler) return;
-      this.undelivered.push(...this.scheduler.complete(result.chunks));
+      this.audit.check(rank, result.pool);
+      this.results.set(rank, result);
+      if (this.results.size < this.shards.length || !this.scheduler) return;
+      const { results } = this;
+      this.results = new Map();
+      const reports = [...results.values()].flatMap(({ reports }) => reports);
+      this.policySeconds += Math.max(...Array.from(results.values(), ({ actSeconds }) => actSeconds));
+      blamed = 0;
+      this.undelivered.push(...this.scheduler.complete(results.get(0)?.chunks ?? [], reports));
       this.sendNextPlan();
       // HTTP/2 writes the plan later in this turn. A reader woken now would run first, with the ranks idle.
       setImmediate(() => this.deliver());
     } catch (error) {
-      this.fail(`rank ${rank} is out of step with the coordinator: ${messageOf(error)}`);
+      this.fail(`rank ${blamed} is out of step with the coordinator: ${messageOf(error)}`);
     }
   }
 

@@ -7,6 +7,7 @@ import { planShards } from "../../common/model/shard-plan.ts";
 import { DEFAULT_COLLECTIVE_TIMEOUT_SECONDS } from "../../common/ranks/settings.ts";
 import type { Loaded } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import { Scheduler } from "../scheduler/scheduler.ts";
+import { kvSizes } from "./capacity.ts";
 import type { Engine, EngineOptions } from "./engine.ts";
 import { PoolAudit } from "./pool-audit.ts";
 import { capacityBeforeLoading, capacityOfRanks } from "./rank-memory.ts";
@@ -29,7 +30,8 @@ export async function startEngine(
   const planPool = (ranks: Loaded[]) => {
     capacity = capacityOfRanks(checkpoint, shards, options, ranks, logger);
     const { poolBlocks } = capacity;
-    return { poolBlocks, scheduler: new Scheduler({ ...options, groups: cacheGroups(config), poolBlocks }) };
+    const limits = { ...options, groups: cacheGroups(config), poolBlocks, sizes: kvSizes(config, shards, options) };
+    return { poolBlocks, scheduler: new Scheduler(limits) };
   };
 
   const replica = new Replica(planPool, shards, new PoolAudit(config, shards), logger);
@@ -43,6 +45,7 @@ export async function startEngine(
       rankCount: shards.length,
       threads: options.threads ?? 0,
       exact: options.exact,
+      int8Kv: options.int8Kv ?? false,
       blockSize: options.blockSize,
       tokenSplit: options.decodeContextParallelSize,
       maxBatchedTokens: options.maxNumBatchedTokens,

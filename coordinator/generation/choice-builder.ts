@@ -33,7 +33,12 @@ export class ChoiceBuilder {
       text: "",
       tokens: [],
       logprobs: this.job.topLogprobs === undefined ? undefined : [],
-      usage: { promptTokens: this.job.prompt.length, completionTokens: 0, cachedTokens: update.cachedTokens },
+      usage: {
+        promptTokens: this.job.prompt.length,
+        completionTokens: 0,
+        cachedTokens: update.cachedTokens,
+        kv: update.kv,
+      },
     };
     if (!this.started) {
       this.started = true;
@@ -65,7 +70,8 @@ export class ChoiceBuilder {
     const { text, offsets } = placePrompt(this.tokenizer, prompt, input.kind === "text" ? input.text : undefined);
     piece.text = text;
     if (!piece.logprobs) return;
-    piece.logprobs = prompt.map((token, at) => ({ ...scores[at - 1], token, textOffset: offsets[at] }));
+    const unscored = prompt.length - scores.length;
+    piece.logprobs = prompt.map((token, at) => ({ ...scores[at - unscored], token, textOffset: offsets[at] }));
     this.textOffset = codePointCount(text);
   }
 

@@ -1,12 +1,13 @@
-import type { ScoredToken } from "../engine/engine.ts";
+import type { KvUsage, ScoredToken } from "../engine/engine.ts";
 
 export interface Usage {
   promptTokens: number;
   completionTokens: number;
   cachedTokens: number;
+  kv: KvUsage;
 }
 
-/** Only the first token of an echoed prompt has no `logprob`. */
+/** Only the tokens of an echoed prompt before the first that is scored have no `logprob`. */
 export interface PlacedToken extends ScoredToken {
   /** Where the token starts in the choice's whole text, in code points. */
   textOffset: number;
@@ -40,12 +41,18 @@ export function appendPiece(whole: Choice, piece: Choice): void {
   whole.usage = piece.usage;
 }
 
+/** Counts add up, and fractions are averaged. */
 export function totalUsage(usages: readonly Usage[]): Usage {
-  const total = { promptTokens: 0, completionTokens: 0, cachedTokens: 0 };
-  for (const usage of usages) {
-    total.promptTokens += usage.promptTokens;
-    total.completionTokens += usage.completionTokens;
-    total.cachedTokens += usage.cachedTokens;
-  }
-  return total;
+  const sum = (countOf: (usage: Usage) => number) => usages.reduce((total, usage) => total + countOf(usage), 0);
+  return {
+    promptTokens: sum((usage) => usage.promptTokens),
+    completionTokens: sum((usage) => usage.completionTokens),
+    cachedTokens: sum((usage) => usage.cachedTokens),
+    kv: {
+      denseBytes: sum(({ kv }) => kv.denseBytes),
+      heldBytes: sum(({ kv }) => kv.heldBytes),
+      prefillReadFraction: sum(({ kv }) => kv.prefillReadFraction) / usages.length,
+      decodeReadFraction: sum(({ kv }) => kv.decodeReadFraction) / usages.length,
+    },
+  };
 }

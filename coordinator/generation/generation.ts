@@ -1,6 +1,7 @@
 import type { TokenUpdate } from "../engine/engine.ts";
 import { appendPiece, type Choice, totalUsage, type Usage } from "./choice.ts";
 import { ChoiceBuilder } from "./choice-builder.ts";
+import { blamingPolicies } from "./policies.ts";
 import type { GenerationRequest } from "./request.ts";
 import type { ServedModel } from "./served-model.ts";
 import { toTokenRequests } from "./token-requests.ts";
@@ -31,7 +32,8 @@ export class Generation {
         const builder = new ChoiceBuilder(model.text.tokenizer, request, index, job);
         const controller = new AbortController();
         generation.controllers.push(controller);
-        generation.choices.push({ builder, updates: model.engine.generate(job, controller.signal) });
+        const updates = blamingPolicies(() => model.engine.generate(job, controller.signal));
+        generation.choices.push({ builder, updates });
       }
     } catch (error) {
       generation.abort(error);

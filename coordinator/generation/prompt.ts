@@ -1,6 +1,9 @@
 import { UserError } from "../../common/errors.ts";
+import type { RetentionChoice } from "../../common/policies/choose.ts";
+import type { TokenRequest } from "../engine/engine.ts";
 import { checkCount, InvalidRequestError } from "./errors.ts";
 import { limits } from "./limits.ts";
+import { planRetention } from "./policies.ts";
 import type { GenerationRequest, PromptInput, TextInput } from "./request.ts";
 import type { ServedModel } from "./served-model.ts";
 
@@ -13,26 +16,41 @@ export function checkTokenIds(model: ServedModel, tokens: readonly number[], par
   }
 }
 
-/** A prompt's tokens, and how many may follow them. */
+/** A prompt's tokens, how many may follow them, and what its policy will do with them. */
 export async function preparePrompt(
   model: ServedModel,
   input: PromptInput,
   request: GenerationRequest,
-): Promise<{ prompt: readonly number[]; maxTokens: number }> {
+  choice?: RetentionChoice,
+): Promise<Pick<TokenRequest, "prompt" | "maxTokens" | "retention" | "openEnded">> {
   const param = paramOf(input);
-  const prompt = input.kind === "tokens" ? input.tokens : await encodeUnlessOversized(model, input);
+  const { maxModelLen } = model.engine;
+  const contexts = choice?.extendsContext ? limits.extendedContexts : 1;
+  const prompt = input.kind === "tokens" ? input.tokens : await encodeUnlessOversized(model, input, contexts);
   if (prompt.length === 0) throw new InvalidRequestError("The prompt is empty: it needs at least one token.", param);
+  if (prompt.length > contexts * maxModelLen) {
+    const extension = contexts > 1 ? `, and ${choice?.name} takes at most ${contexts} times the context` : "";
+    throw tooLong(model, `The prompt has ${prompt.length} tokens${extension}.`, param);
+  }
+  checkTokenIds(model, prompt, param);
 
-  const room = model.engine.maxModelLen - prompt.length;
-  const size = `The prompt has ${prompt.length} tokens`;
-  if (room < 0) throw tooLong(model, `${size}.`, param);
+  const retention = choice && planRetention(choice, prompt, request, maxModelLen);
+  const positions = retention?.schedule.positions;
+  const length = positions ? positions.final + retention.holdout : prompt.length;
+  const most = Math.max(length, positions?.most ?? 0);
+  const size = positions
+    ? `With these settings of ${retention.name} the prompt takes ${most} positions`
+    : `The prompt has ${length} tokens`;
+  const room = maxModelLen - length;
+  if (most > maxModelLen) throw tooLong(model, `${size}.`, param);
   if (room === 0 && request.maxTokens !== 0) throw tooLong(model, `${size}, which leaves no room for a reply.`, param);
   const maxTokens = request.maxTokens ?? Math.min(room, request.defaultMaxTokens ?? room);
   if (maxTokens > room) {
     throw tooLong(model, `${size} and max_tokens is ${maxTokens}, but only ${room} more fit.`, "max_tokens");
   }
-  checkTokenIds(model, prompt, param);
-  return { prompt, maxTokens };
+  return retention
+    ? { prompt, maxTokens, retention, openEnded: request.maxTokens === undefined }
+    : { prompt, maxTokens };
 }
 
 /** Takes texts longer than the context too, since clients tokenize a document in order to cut it up. */
@@ -51,9 +69,9 @@ export function detokenize(model: ServedModel, tokens: readonly number[], skipSp
   return model.text.tokenizer.decode(tokens, skipSpecialTokens);
 }
 
-function encodeUnlessOversized(model: ServedModel, input: TextInput): Promise<number[]> {
+function encodeUnlessOversized(model: ServedModel, input: TextInput, contexts: number): Promise<number[]> {
   const bytes = byteLength(input);
-  if (bytes > longestPromptBytes(model)) {
+  if (bytes > contexts * longestPromptBytes(model)) {
     throw tooLong(model, `The prompt has ${bytes} bytes of text, which is too many tokens.`, paramOf(input));
   }
   return encode(model, input);

@@ -1,3 +1,4 @@
+import type { PolicySpecs } from "../../common/policies/choose.ts";
 import type { ChatMessage } from "../text/text-model.ts";
 
 export type TextInput =
@@ -38,4 +39,8 @@ export interface GenerationRequest {
   /** Set to get log-probabilities, with this many likeliest alternatives. */
   topLogprobs?: number;
   echo?: boolean;
+  /** Echoed tokens before this index are not scored. */
+  scoreFrom?: number;
+  /** Each overrides the server's default. */
+  policies?: PolicySpecs;
 }

@@ -2,6 +2,7 @@ import type { ModelConfig } from "../../common/model/config.ts";
 import type { Engine } from "../engine/engine.ts";
 import type { TextModel } from "../text/text-model.ts";
 import { quoted, UnknownModelError } from "./errors.ts";
+import type { ServedPolicies } from "./policies.ts";
 
 /** All that the APIs stand on. */
 export interface ServedModel {
@@ -9,6 +10,7 @@ export interface ServedModel {
   config: ModelConfig;
   engine: Engine;
   text: TextModel;
+  policies: ServedPolicies;
 }
 
 /** A request that names no model means the served one. */

@@ -1,6 +1,7 @@
 import type { TokenRequest } from "../engine/engine.ts";
 import { checkCount, InvalidRequestError } from "./errors.ts";
 import { limits } from "./limits.ts";
+import { checkScoredTokens, resolvePolicies } from "./policies.ts";
 import { checkTokenIds, preparePrompt } from "./prompt.ts";
 import type { GenerationRequest } from "./request.ts";
 import { resolveSampling, resolveSeed } from "./sampling.ts";
@@ -20,14 +21,18 @@ export async function toTokenRequests(
   checkStopStrings(request.stop ?? []);
   const stopTokens = resolveStopTokens(model, request);
   const sampling = resolveSampling(model, request.sampling);
+  const scorePrompt = echo && topLogprobs !== undefined;
+  const scoreFrom = resolveScoreFrom(request.scoreFrom);
+  const policies = resolvePolicies(model.policies, request.policies);
 
   const jobs: TokenRequest[] = [];
   for (const input of prompts) {
     const seed = resolveSeed(request.sampling.seed);
-    const { prompt, maxTokens } = await preparePrompt(model, input, request);
+    const prepared = await preparePrompt(model, input, request, policies.retention);
     signal.throwIfAborted();
-    const scorePrompt = echo && topLogprobs !== undefined;
-    jobs.push({ prompt, maxTokens, sampling: { ...sampling, seed }, stopTokens, topLogprobs, scorePrompt });
+    const job = { ...prepared, sampling: { ...sampling, seed }, stopTokens, topLogprobs, scorePrompt, scoreFrom };
+    checkScoredTokens(job);
+    jobs.push(job);
   }
   return jobs;
 }
@@ -44,6 +49,11 @@ function checkMaxTokens(maxTokens: number | undefined, echo: boolean): void {
   if (maxTokens === undefined || (Number.isInteger(maxTokens) && maxTokens >= (echo ? 0 : 1))) return;
   const message = `max_tokens must be a positive integer (or 0, with echo), not ${maxTokens}.`;
   throw new InvalidRequestError(message, "max_tokens");
+}
+
+function resolveScoreFrom(index = 0): number {
+  if (Number.isInteger(index) && index >= 0) return Math.max(index, 1);
+  throw new InvalidRequestError(`logprob_start_len must be a whole number from 0, not ${index}.`, "logprob_start_len");
 }
 
 function resolveStopTokens(model: ServedModel, { stopTokenIds = [], ignoreEos }: GenerationRequest): Set<number> {

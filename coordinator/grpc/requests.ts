@@ -17,6 +17,8 @@ export function toGenerationRequest(request: api.GenerateRequest): GenerationReq
     skipSpecialTokens: request.skipSpecialTokens ?? undefined,
     topLogprobs: request.logprobs ?? undefined,
     echo: request.echo,
+    scoreFrom: request.logprobStartLen,
+    policies: request.policies ?? undefined,
   };
 }
 

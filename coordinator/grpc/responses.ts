@@ -1,7 +1,7 @@
 import { rotarySize } from "../../common/model/config.ts";
 import type * as api from "../../proto/generated/headshard/v1/inference.ts";
 import type { RankStatus, ReplicaStatus } from "../engine/engine.ts";
-import type { Choice, PlacedToken } from "../generation/choice.ts";
+import type { Choice, PlacedToken, Usage } from "../generation/choice.ts";
 import { defaultSettings } from "../generation/sampling.ts";
 import type { ServedModel } from "../generation/served-model.ts";
 import { tokenBytes } from "../generation/token-text.ts";
@@ -39,6 +39,10 @@ function toTokenLogprob(placed: PlacedToken, tokenizer: Tokenizer): api.TokenLog
   };
 }
 
+export function toUsage({ kv, ...tokens }: Usage): api.Usage {
+  return { ...tokens, kv: { ...kv, denseBytes: String(kv.denseBytes), heldBytes: String(kv.heldBytes) } };
+}
+
 export function toModelInfo(model: ServedModel): api.GetModelInfoResponse {
   const { config } = model;
   const { attention } = config.layers[0];
@@ -65,6 +69,7 @@ export function toReplica(replica: ReplicaStatus): api.Replica {
     preemptions: String(replica.preemptions),
     draftedTokens: String(replica.draftedTokens),
     acceptedTokens: String(replica.acceptedTokens),
+    policySeconds: replica.policySeconds,
     ranks: replica.ranks.map(toRank),
   };
 }

@@ -8,7 +8,7 @@ import { detokenize, tokenize } from "../generation/prompt.ts";
 import { checkModelName, type ServedModel } from "../generation/served-model.ts";
 import { streaming, unary } from "./calls.ts";
 import { toGenerationRequest, toTokenizeInput } from "./requests.ts";
-import { toChoice, toModelInfo, toReplica } from "./responses.ts";
+import { toChoice, toModelInfo, toReplica, toUsage } from "./responses.ts";
 
 export function inferenceService(model: ServedModel, logger: Logger): UntypedServiceImplementation {
   const start = (request: api.GenerateRequest, signal: AbortSignal) => {
@@ -19,7 +19,7 @@ export function inferenceService(model: ServedModel, logger: Logger): UntypedSer
     id,
     model: model.name,
     choices: choices.map((choice) => toChoice(choice, model.text.tokenizer)),
-    usage,
+    usage: usage && toUsage(usage),
   });
 
   return {

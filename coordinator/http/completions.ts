@@ -20,6 +20,7 @@ const completionFields = generationFields.extend({
   ),
   echo: z.boolean().optional(),
   logprobs: z.number().optional(),
+  logprob_start_len: z.number().optional(),
   add_special_tokens: z.boolean().default(true),
 });
 
@@ -39,6 +40,7 @@ export function completionsRoute(model: ServedModel, logger: Logger): RouteHandl
       defaultMaxTokens: 16,
       topLogprobs: fields.logprobs,
       echo: fields.echo,
+      scoreFrom: fields.logprob_start_len,
     };
 
     const toChoice = (choice: Choice) => ({

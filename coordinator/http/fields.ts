@@ -1,4 +1,5 @@
 import { z } from "zod";
+import { POLICY_SLOTS, type PolicySpecs } from "../../common/policies/choose.ts";
 import type { GenerationRequest } from "../generation/request.ts";
 import { isJsonObject } from "./json-body.ts";
 
@@ -15,6 +16,9 @@ export function shaped<Value>(fits: (value: unknown) => boolean, wording: string
 }
 
 export const tokenList = shaped<number[]>(isTokenList, "a list of token ids");
+
+const isPolicySlot = ([slot, spec]: [string, unknown]) =>
+  POLICY_SLOTS.some((known) => known === slot) && (spec === null || isString(spec));
 
 /** What completions and chat share. Only types are checked here; the generation layer checks the values. */
 export const generationFields = z.object({
@@ -42,6 +46,10 @@ export const generationFields = z.object({
   include_stop_str_in_output: z.boolean().optional(),
   skip_special_tokens: z.boolean().optional(),
   return_token_ids: z.boolean().optional(),
+  policies: shaped<PolicySpecs>(
+    (value) => isJsonObject(value) && Object.entries(value).every(isPolicySlot),
+    `an object with a policy, as text, under any of ${POLICY_SLOTS.join(", ")}`,
+  ).optional(),
   stream: z.boolean().optional(),
   stream_options: z
     .object({ include_usage: z.boolean().nullish(), continuous_usage_stats: z.boolean().nullish() })
@@ -68,5 +76,6 @@ export function sharedSettings(fields: GenerationFields): Omit<GenerationRequest
     ignoreEos: fields.ignore_eos,
     includeStop: fields.include_stop_str_in_output,
     skipSpecialTokens: fields.skip_special_tokens,
+    policies: fields.policies,
   };
 }

@@ -94,11 +94,17 @@ function openEventStream(reply: FastifyReply): (event: object) => Promise<void> 
   return (event) => write(`data: ${JSON.stringify(event)}\n\n`);
 }
 
-function toUsage({ promptTokens, completionTokens, cachedTokens }: Usage): object {
+function toUsage({ promptTokens, completionTokens, cachedTokens, kv }: Usage): object {
   return {
     prompt_tokens: promptTokens,
     completion_tokens: completionTokens,
     total_tokens: promptTokens + completionTokens,
     prompt_tokens_details: { cached_tokens: cachedTokens },
+    kv: {
+      dense_bytes: kv.denseBytes,
+      held_bytes: kv.heldBytes,
+      prefill_read_fraction: kv.prefillReadFraction,
+      decode_read_fraction: kv.decodeReadFraction,
+    },
   };
 }

@@ -42,6 +42,7 @@ function toReplica(replica: ReplicaStatus): object {
     preemptions: replica.preemptions,
     drafted_tokens: replica.draftedTokens,
     accepted_tokens: replica.acceptedTokens,
+    policy_seconds: replica.policySeconds,
     ranks: replica.ranks.map(toRank),
   };
 }

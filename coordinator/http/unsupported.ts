@@ -34,7 +34,6 @@ export const unsupportedInGeneration: Unsupported = {
   repeat_penalty: [1],
   typical_p: [1],
   mirostat: [0],
-  policies: [{}],
 };
 
 /** Whatever would change how messages become a prompt. */

@@ -1,4 +1,4 @@
-import type { CacheGroup } from "../../common/model/cache-layout.ts";
+import { type CacheGroup, readsInWindow } from "../../common/model/cache-layout.ts";
 
 export interface GeometryOptions {
   groups: readonly CacheGroup[];
@@ -47,6 +47,16 @@ export class BlockGeometry {
       const spanBlocks = 1 + this.blocksFor(span - 1);
       return sum + cost * Math.min(spanBlocks, this.blocksFor(end) - this.firstBlock(group, start));
     }, 0);
+  }
+
+  /** How many of a sequence's blocks an eviction spares. One more stays: its lists' pages no longer end with its blocks. */
+  sparedBlocks(blocks: number, heldBlocks: number): number {
+    return Math.max(0, blocks - heldBlocks - 1);
+  }
+
+  /** The entries that one query head reads in all layers, over the first `length` tokens. */
+  readsUpTo(length: number): number {
+    return this.costs.reduce((sum, layers, group) => sum + layers * readsInWindow(length, this.windows[group]), 0);
   }
 
   /** The longest sequence whose peak fits the pool, given a length that does not. */

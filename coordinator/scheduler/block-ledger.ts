@@ -21,6 +21,10 @@ export interface BlockTable {
   end: number;
   /** Blocks before this index have been offered to the cache. */
   offered: number;
+  /** A policy has rewritten its first group, whose pages are now its own and belong to no block. */
+  edited: boolean;
+  /** What it holds less than that group's blocks. Negative while it has room set aside to copy into. */
+  spared: number;
 }
 
 /** In the geometry's units of cost. */
@@ -63,8 +67,9 @@ export class BlockLedger {
     return this.capacity - this.held;
   }
 
-  costOf({ holdings, end }: BlockTable): number {
-    return holdings.reduce((sum, { first }, group) => sum + (end - first) * this.geometry.costs[group], 0);
+  costOf({ holdings, end, spared }: BlockTable): number {
+    const { costs } = this.geometry;
+    return holdings.reduce((sum, { first }, group) => sum + (end - first) * costs[group], -spared * costs[0]);
   }
 
   /** The most positions that the table could cover if it took all that is available. */
@@ -82,21 +87,54 @@ export class BlockLedger {
       first: prefix.length - blocks.length,
       shared: new Map(blocks.map((block) => [block.index, block])),
     }));
-    return { sequenceId: this.sequenceIds.take(), hashes, holdings, end: prefix.length, offered: prefix.length };
+    const end = prefix.length;
+    return { sequenceId: this.sequenceIds.take(), hashes, holdings, end, offered: end, edited: false, spared: 0 };
   }
 
   /** Makes the table cover `length` positions, which must be within reach. Evicts only as much as it must. */
   resize(table: BlockTable, length: number): void {
     const end = this.geometry.blocksFor(length);
-    const cost = (end - table.end) * this.geometry.fullCost;
-    while (this.free < cost) this.forget(this.unheld.takeOldest());
-    this.free -= cost;
-    this.held += cost;
+    this.hold((end - table.end) * this.geometry.fullCost);
     table.end = end;
+  }
+
+  /** What an edit takes before it gives any back: it cannot write to shared pages, so it copies what it keeps of them. */
+  copyCost({ holdings }: BlockTable, kept: number): number {
+    return Math.min(holdings[0].shared.size, this.geometry.blocksFor(kept) + 1) * this.geometry.costs[0];
+  }
+
+  /** Takes out of the cache the blocks that no other sequence holds, so that an edit needs no room to copy them. */
+  reclaim(table: BlockTable): void {
+    const { shared } = table.holdings[0];
+    for (const block of shared.values()) {
+      if (block.holders > 1) continue;
+      shared.delete(block.index);
+      this.uncache(block);
+    }
+    table.offered = 0;
+  }
+
+  /** The cost must be available. */
+  beginEdit(table: BlockTable, copyCost: number): void {
+    this.hold(copyCost);
+    table.spared -= copyCost / this.geometry.costs[0];
+  }
+
+  /** `heldBlocks` would cover the first group's pages on the fullest rank. */
+  endEdit(table: BlockTable, heldBlocks: number): void {
+    const [cost] = this.geometry.costs;
+    const { shared } = table.holdings[0];
+    const spared = Math.max(table.spared, this.geometry.sparedBlocks(table.end, heldBlocks));
+    const growth = (table.spared + shared.size - spared) * cost;
+    for (const index of [...shared.keys()].sort((a, b) => b - a)) this.letGo(table, 0, index);
+    this.hold(growth);
+    table.spared = spared;
+    table.edited = true;
   }
 
   /** Offers the full blocks of the first `length` positions to the prefix cache. The workers must have filled them. */
   share(table: BlockTable, length: number): void {
+    if (table.edited) return;
     for (; table.offered < this.geometry.fullBlocksIn(length); table.offered++) {
       for (const group of table.holdings.keys()) this.shareIfNew(table, group, table.offered);
     }
@@ -114,6 +152,10 @@ export class BlockLedger {
 
   /** Releases from the last block to the first, so that a tail is evicted before the head it depends on. */
   close(table: BlockTable): void {
+    if (table.edited) {
+      this.hold((table.spared - table.end) * this.geometry.costs[0]);
+      table.holdings[0].first = table.end;
+    }
     const earliest = Math.min(...table.holdings.map(({ first }) => first));
     for (let index = table.end - 1; index >= earliest; index--) {
       for (const [group, { first }] of table.holdings.entries()) if (index >= first) this.letGo(table, group, index);
@@ -169,10 +211,20 @@ export class BlockLedger {
     if (block?.holders === 0) this.unheld.touch(block);
   }
 
+  private hold(cost: number): void {
+    while (this.free < cost) this.forget(this.unheld.takeOldest());
+    this.free -= cost;
+    this.held += cost;
+  }
+
   private forget(block: SharedBlock): void {
     this.unheld.remove(block);
+    this.uncache(block);
+    this.free += this.geometry.costs[block.group];
+  }
+
+  private uncache(block: SharedBlock): void {
     this.index.remove(block);
     this.changes.evictBlocks.push(block.id);
-    this.free += this.geometry.costs[block.group];
   }
 }

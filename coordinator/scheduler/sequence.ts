@@ -8,54 +8,76 @@ import type { ScoredToken, SpeculativeConfig, TokenRequest, TokenUpdate } from "
 import { BlockHashes } from "./block-hashes.ts";
 import { PromptLookup } from "./prompt-lookup.ts";
 
+/** An update, short of what is known of the KV. */
+export type Progress = Omit<TokenUpdate, "kv" | "kept">;
+
+/** A policy may have parts of the prompt computed more than once. Its holdout comes last, as it is. */
+function promptAsComputed({ prompt, retention }: TokenRequest): number[] {
+  const order = retention?.schedule.order;
+  if (!order) return [...prompt];
+  return order.map((position) => prompt[position]).concat(prompt.slice(prompt.length - retention.holdout));
+}
+
 /** A request's progress in tokens: all that is needed to rebuild its KV. It knows nothing of the pool. */
 export class Sequence {
   readonly hashes: BlockHashes;
+  readonly tokens: number[];
+  /** As computed. */
+  readonly promptLength: number;
+  maxTokens: number;
   /** Positions whose KV the workers hold, while it is open. */
   computed = 0;
-  private readonly tokens: number[];
   private readonly promptScores: ScoredToken[] = [];
   private cachedTokens?: number;
   private lookup?: PromptLookup;
 
   constructor(
-    private readonly request: TokenRequest,
+    readonly request: TokenRequest,
     blockTokens: number,
     speculation?: SpeculativeConfig,
   ) {
-    this.tokens = [...request.prompt];
+    this.tokens = promptAsComputed(request);
+    this.promptLength = this.tokens.length;
+    this.maxTokens = request.maxTokens;
     this.hashes = new BlockHashes(this.tokens, blockTokens);
-    this.lookup = speculation && new PromptLookup(this.tokens, request.prompt.length, speculation);
+    this.lookup = speculation && new PromptLookup(this.tokens, this.promptLength, speculation);
   }
 
   /** Positions to compute before the next update. With nothing to sample, the prompt's last row has no use. */
   get knownLength(): number {
-    return this.request.maxTokens === 0 ? this.finalLength : this.tokens.length;
+    return this.maxTokens === 0 ? this.finalLength : this.tokens.length;
   }
 
   /** The most positions it will ever hold: its last token is never fed back. */
   get finalLength(): number {
-    return Math.max(1, this.request.prompt.length + this.request.maxTokens - 1);
+    return Math.max(1, this.promptLength + this.maxTokens - 1);
   }
 
   /** How much may come from the prefix cache, which holds no logits. */
   get reusableLength(): number {
-    return this.promptScores.length < this.rowsToScore ? this.promptScores.length : this.knownLength - 1;
+    return Math.min(this.nextRowToScore, this.knownLength - 1);
   }
 
-  private get rowsToScore(): number {
-    return this.request.scorePrompt ? this.request.prompt.length - 1 : 0;
+  /** The tokens that its policy added to the prompt by repeating parts. */
+  get addedTokens(): number {
+    return this.promptLength - this.request.prompt.length;
+  }
+
+  private get nextRowToScore(): number {
+    const { scorePrompt, scoreFrom = 1 } = this.request;
+    const row = this.addedTokens + scoreFrom - 1 + this.promptScores.length;
+    return scorePrompt && row < this.promptLength - 1 ? row : Number.POSITIVE_INFINITY;
   }
 
   open(sequenceId: number, cachedBlockIds: number[][], cachedLength: number): SequenceToOpen {
-    const { sampling, prompt } = this.request;
+    const { sampling } = this.request;
     this.computed = cachedLength;
     this.cachedTokens ??= cachedLength;
     return {
       sequenceId,
       cachedBlocks: cachedBlockIds.map((ids) => ({ ids })),
       cachedTokens: this.tokens.slice(0, cachedLength),
-      promptLength: prompt.length,
+      promptLength: this.promptLength,
       sampling: {
         ...sampling,
         logitBias: Array.from(sampling.logitBias, ([token, bias]) => ({ token, bias })),
@@ -66,12 +88,12 @@ export class Sequence {
 
   nextChunk(sequenceId: number, length: number): Chunk {
     const end = this.computed + length;
-    const firstUnscored = Math.max(this.computed, this.promptScores.length);
+    const firstUnscored = Math.max(this.computed, this.nextRowToScore);
     return {
       sequenceId,
       tokens: this.tokens.slice(this.computed, end),
-      sample: end === this.knownLength && this.request.maxTokens > 0,
-      scoreTargets: this.tokens.slice(firstUnscored + 1, Math.min(end, this.rowsToScore) + 1),
+      sample: end === this.knownLength && this.maxTokens > 0,
+      scoreTargets: this.tokens.slice(firstUnscored + 1, Math.min(end + 1, this.promptLength)),
       topLogprobs: this.request.topLogprobs,
       position: this.computed,
       draftCount: 0,
@@ -90,19 +112,19 @@ export class Sequence {
     this.lookup = undefined;
   }
 
-  /** Takes in a chunk's result. There is no update until all known tokens are computed. */
-  advance(chunk: Chunk, { tokens }: ChunkResult): TokenUpdate | undefined {
-    const { prompt, maxTokens, stopTokens, scorePrompt } = this.request;
+  /** Takes in a chunk's result, and its scores if they are the client's. There is no update until all known tokens are computed. */
+  advance(chunk: Chunk, { tokens }: ChunkResult, keepScores = true): Progress | undefined {
+    const { stopTokens, scorePrompt } = this.request;
     const scoreCount = chunk.scoreTargets.length;
     const expected = scoreCount + (chunk.sample ? 1 + chunk.draftCount : 0);
     if (tokens.length !== expected) throw new Error(`a chunk was answered with ${tokens.length} of ${expected} tokens`);
-    for (let row = 0; row < scoreCount; row++) this.promptScores.push(this.scored(tokens[row]));
+    for (let row = 0; keepScores && row < scoreCount; row++) this.promptScores.push(this.scored(tokens[row]));
     const firstDraft = chunk.tokens.length - chunk.draftCount;
     this.computed += firstDraft;
     if (this.computed < this.knownLength) return undefined;
 
-    const update: TokenUpdate = { tokens: [], cachedTokens: this.cachedTokens ?? 0 };
-    if (scorePrompt && this.tokens.length === prompt.length) update.promptScores = [...this.promptScores];
+    const update: Progress = { tokens: [], cachedTokens: this.cachedTokens ?? 0 };
+    if (scorePrompt && this.tokens.length === this.promptLength) update.promptScores = [...this.promptScores];
     for (const [place, drawn] of tokens.slice(scoreCount).entries()) {
       this.tokens.push(drawn.token);
       update.tokens.push(this.scored(drawn));
@@ -111,7 +133,7 @@ export class Sequence {
       if (drawn.token !== chunk.tokens[firstDraft + place]) break;
       this.computed++;
     }
-    if (this.tokens.length === prompt.length + maxTokens) update.finish ??= "length";
+    if (this.tokens.length === this.promptLength + this.maxTokens) update.finish ??= "length";
     return update;
   }
 

@@ -135,7 +135,7 @@ describe("the demo model", () => {
     const report = await convertModel(demo, { to: "gla", latentDim: 80, calibrationTokens: 2048 });
     const checkpoint = await openCheckpoint(report.out);
     const { config } = checkpoint;
-    expect([1, 2, 3].map((ranks) => kvBytesPerToken(config, planShards(config, ranks)[0], false)[0])).toEqual([
+    expect([1, 2, 3].map((ranks) => kvBytesPerToken(config, planShards(config, ranks)[0], "bfloat16")[0])).toEqual([
       672, 448, 224,
     ]);
     expect(report.after.perplexity / report.before.perplexity).toBeLessThan(1.25);

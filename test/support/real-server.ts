@@ -2,7 +2,7 @@ import { fileURLToPath } from "node:url";
 import { pino } from "pino";
 import { expect, onTestFinished } from "vitest";
 import type { EngineOptions } from "../../coordinator/engine/engine.ts";
-import { startServer } from "../../coordinator/server.ts";
+import { type ServerOptions, startServer } from "../../coordinator/server.ts";
 
 export const fixturePath = (name: string) => fileURLToPath(new URL(`../fixtures/${name}`, import.meta.url));
 
@@ -23,8 +23,15 @@ export interface Completion {
   cachedTokens: number;
 }
 
+export interface KvUsage {
+  dense_bytes: number;
+  held_bytes: number;
+  prefill_read_fraction: number;
+  decode_read_fraction: number;
+}
+
 /** A coordinator in this process with real workers, in exact mode by default. It stops when the running test ends. */
-export async function serveModel(modelPath: string, options: Partial<EngineOptions> = {}) {
+export async function serveModel(modelPath: string, options: Partial<ServerOptions> = {}) {
   const listeners = { host: "127.0.0.1", port: 0, grpcPort: 0 };
   const logger = pino({ level: "silent" });
   const server = await startServer({ ...DEFAULTS, ...options, ...listeners, modelPath, servedModelName: "m", logger });
@@ -46,6 +53,12 @@ export async function serveModel(modelPath: string, options: Partial<EngineOptio
     };
   }
 
+  async function kvUsage(fields: object): Promise<KvUsage> {
+    const response = await post("/v1/completions", { temperature: 0, ignore_eos: true, ...fields });
+    if (!response.ok) throw new Error(`${response.status} ${await response.text()}`);
+    return (await response.json()).usage.kv;
+  }
+
   const status = () => server.engine.status()[0];
 
   /** Waits until nothing runs and no rank holds a page. */
@@ -54,7 +67,7 @@ export async function serveModel(modelPath: string, options: Partial<EngineOptio
       .poll(() => ({ ...status(), held: status().ranks.map(({ pages }) => pages.held) }), { timeout: 15_000 })
       .toMatchObject({ state: "ready", running: 0, waiting: 0, held: status().ranks.map(() => 0) });
 
-  return { ...server, post, complete, status, expectIdle };
+  return { ...server, post, complete, kvUsage, status, expectIdle };
 }
 
 export type RealServer = Awaited<ReturnType<typeof serveModel>>;

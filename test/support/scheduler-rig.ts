@@ -14,6 +14,7 @@ const ROOMY: SchedulerLimits = {
   groups: [{ layers: [0] }],
   poolBlocks: 64,
   enablePrefixCaching: true,
+  sizes: { queryHeads: 1, blockBytes: [1] },
 };
 const MAX_STEPS = 5000;
 
@@ -53,7 +54,8 @@ export class SchedulerRig {
       this.inFlight = this.worker.apply(plan);
     }
     assert.deepEqual(this.scheduler.blockUsage, this.worker.usage());
-    if (!plan?.chunks.length) assert.equal(this.scheduler.runningCount + this.scheduler.waitingCount, 0);
+    if (!plan?.chunks.length && !plan?.acts.length)
+      assert.equal(this.scheduler.runningCount + this.scheduler.waitingCount, 0);
     return plan !== undefined;
   }
 

@@ -4,6 +4,7 @@ import { pino } from "pino";
 import { onTestFinished } from "vitest";
 import { packageRoot } from "../../common/installation.ts";
 import type { ModelConfig } from "../../common/model/config.ts";
+import type { Shard } from "../../common/model/shard-plan.ts";
 import { serveApis } from "../../coordinator/apis.ts";
 import type { ServedModel } from "../../coordinator/generation/served-model.ts";
 import { loadContract } from "../../proto/load.ts";
@@ -24,7 +25,9 @@ export function scriptedModel(script: Script): ServedModel & { engine: ScriptedE
     queryHeads: 2,
     cacheHeads: 1,
   } as ModelConfig;
-  return { name: "toys/toy", config, engine, text: toyTextModel() };
+  const shards = [{ tokenSplit: { index: 0, count: 1 } } as Shard];
+  const setting = { config, shards, pageEntries: 16, artifacts: {}, textOf: String };
+  return { name: "toys/toy", config, engine, text: toyTextModel(), policies: { defaults: {}, setting } };
 }
 
 /** Both APIs on free loopback ports, over a scripted engine, with clients. All closes when the test ends. */

@@ -73,7 +73,7 @@ export class ScriptedEngine implements Engine {
       pages: { free: 5, held: 2, cached: 1 },
     };
     const { state, reason } = this;
-    const counts = { waiting: 3, preemptions: 7, draftedTokens: 9, acceptedTokens: 5 };
+    const counts = { waiting: 3, preemptions: 7, draftedTokens: 9, acceptedTokens: 5, policySeconds: 0.5 };
     return [{ state, reason, running: this.open.size, ...counts, ranks: [rank] }];
   }
 
@@ -98,9 +98,11 @@ export class ScriptedEngine implements Engine {
         const ends = reply.length === length && at + tokensPerUpdate >= length;
         this.updatesRead++;
         yield {
-          promptScores: at === 0 && request.scorePrompt ? request.prompt.slice(1).map(score) : undefined,
+          promptScores:
+            at === 0 && request.scorePrompt ? request.prompt.slice(request.scoreFrom ?? 1).map(score) : undefined,
           tokens: reply.slice(at, at + tokensPerUpdate).map(score),
           cachedTokens,
+          kv: { denseBytes: 5_000_000_000, heldBytes: 1024, prefillReadFraction: 1, decodeReadFraction: 0.25 },
           finish: ends ? (stopAt < 0 ? "length" : "stop") : undefined,
         };
         if (ends) return;

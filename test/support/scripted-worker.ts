@@ -61,7 +61,9 @@ async function serve(link: CoordinatorLink): Promise<void> {
     if (fault === "hang-up") return link.close();
     if (fault === "fail-in-step") return link.send({ failure: "out of memory" });
     const chunks = model.apply(plan);
-    link.send({ result: { chunks: rank === 0 && fault !== "no-chunks" ? chunks : [], pool: pool() } });
+    link.send({
+      result: { chunks: rank === 0 && fault !== "no-chunks" ? chunks : [], reports: [], actSeconds: 0, pool: pool() },
+    });
   }
 }
 

@@ -1,9 +1,11 @@
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
 import { UserError } from "../../common/errors.ts";
-import type { Device } from "../../kernels/device.ts";
+
 import type { View } from "../../kernels/view.ts";
 import type { Sampling, SequenceToOpen, StepPlan } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import { loadOnDevice, openDevice } from "../load-rank.ts";
+import type { LoadContext } from "../models/context.ts";
+import type { Retainer } from "../policies/shared/retainer.ts";
 import type { Rank } from "../rank.ts";
 import { Dense } from "./dense.ts";
 
@@ -35,6 +37,7 @@ const NOTHING: StepPlan = {
   closeSequences: [],
   openSequences: [],
   evictBlocks: [],
+  acts: [],
   chunks: [],
 };
 
@@ -49,7 +52,7 @@ export interface LocalOptions {
 /** A whole model on one rank in this process, which takes one sequence at a time. */
 export class LocalModel {
   private constructor(
-    private readonly device: Device,
+    readonly context: LoadContext,
     private readonly rank: Rank,
     private readonly attentionInputs: View[],
   ) {}
@@ -66,8 +69,8 @@ export class LocalModel {
     const device = openDevice({ threads, exact });
     try {
       const attentionInputs = keepAttentionInputs ? layers.map(() => device.floats(CHUNK_TOKENS, hiddenSize)) : [];
-      const { rank } = await loadOnDevice(device, checkpoint, { ...sizes, exact }, 0, attentionInputs);
-      return await work(new LocalModel(device, rank, attentionInputs));
+      const { rank, context } = await loadOnDevice(device, checkpoint, { ...sizes, exact }, 0, attentionInputs);
+      return await work(new LocalModel(context, rank, attentionInputs));
     } finally {
       device.close();
     }
@@ -88,11 +91,16 @@ export class LocalModel {
     await this.rank.step({ ...NOTHING, closeSequences: [0] });
   }
 
+  /** While `run` is paused at a chunk. */
+  inspect(retainer: Retainer): Promise<void> {
+    return this.rank.inspect(OPENING.sequenceId, retainer);
+  }
+
   /** Of the last chunk, each row with a 1 after it. Rows past the chunk's are zero, so the shape never changes. */
   attentionInput(layer: number, rows: number): Dense {
     const view = this.attentionInputs[layer];
     const values = new Float32Array(rows * view.width);
-    this.device.read(view, values);
+    this.context.device.read(view, values);
     const padded = new Dense(CHUNK_TOKENS, view.width + 1);
     for (let row = 0; row < rows; row++) {
       padded.values.set(values.subarray(row * view.width, (row + 1) * view.width), row * padded.columns);

@@ -62,6 +62,11 @@ export class PageAllocator {
     this.returned[this.returnedCount++] = page;
   }
 
+  /** Its one holder may write to a page that is not shared. */
+  isShared(page: number): boolean {
+    return this.holders[page] > 1 || this.inCache[page] === 1;
+  }
+
   counts(): PageCounts {
     const free = this.size - this.nextUntouched + this.returnedCount;
     if (free + this.held + this.cached !== this.size) throw new Error("the KV pool has lost count of its pages");

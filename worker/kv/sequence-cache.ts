@@ -8,6 +8,13 @@ export function entriesAmong(positions: number, { index, count }: Shard["tokenSp
 
 /** What one sequence holds on one rank. Its position counts tokens; its lists count the entries that are left of them. */
 export class SequenceCache {
+  /** A policy has evicted from its first group, or may have. */
+  edited = false;
+  /** Added to a token's position in the first group. */
+  renumbering = 0;
+  /** No token reads entries from before these positions: in the first group, and in the others. */
+  readonly horizons = [0, 0];
+
   constructor(
     /** By cache group. */
     readonly groups: readonly PageLists[],

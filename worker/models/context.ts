@@ -6,7 +6,7 @@ import type { IntBuffer } from "../../kernels/int-buffer.ts";
 import type { Program } from "../../kernels/program.ts";
 import type { View } from "../../kernels/view.ts";
 import type { KvCache, LayerCache } from "../kv/kv-cache.ts";
-import type { PageDirectoryWriter } from "../kv/page-directory.ts";
+import type { Gaps, PageDirectoryWriter } from "../kv/page-directory.ts";
 import type { WeightLoader } from "../weight-loader.ts";
 import type { Rotary } from "./rotary.ts";
 import type { Workspace } from "./workspace.ts";
@@ -21,6 +21,8 @@ export interface LoadContext {
   weights: WeightLoader;
   workspace: Workspace;
   cache: KvCache;
+  /** What each layer's attention reads: the normed residual stream, whole on every rank. */
+  attentionInput: View;
 }
 
 /** A branch of the residual stream reads the whole input and writes this rank's part of the output's sum. */
@@ -34,13 +36,24 @@ export interface AttentionBranch extends Branch {
   rotary: Rotary;
 }
 
+/** Rows of one sequence that read the same lists: a chunk, or part of one. */
+export interface Segment {
+  position: number;
+  rows: number;
+  /** Its lists hold every token as it was computed, and no policy needs its queries. */
+  plain: boolean;
+  gaps?: Gaps;
+  /** Lets a policy take what it needs, just before the layer attends. */
+  record?: (program: Program, layer: number) => void;
+}
+
 /** The tokens of one step, one per row. */
 export interface Batch {
   rows: number;
-  /** The rows of each sequence, in order. */
-  chunks: readonly { position: number; tokens: readonly number[] }[];
+  segments: readonly Segment[];
   tokens: IntBuffer;
-  positions: IntBuffer;
+  /** By cache group. */
+  positions: readonly IntBuffer[];
   directory: PageDirectoryWriter;
 }
 

@@ -39,7 +39,7 @@ export async function loadDecoder(context: LoadContext, attentionInputs: readonl
   const { config, shard, weights, workspace } = context;
   const slices = modelSlices(config, shard);
   const hidden = workspace.floats("hidden", config.hiddenSize);
-  const input = workspace.floats("branch input", config.hiddenSize);
+  const input = context.attentionInput;
   const output = workspace.floats("branch output", config.hiddenSize);
 
   /** Each rank computes part of a branch; their sum joins the residual stream. */
@@ -56,10 +56,11 @@ export async function loadDecoder(context: LoadContext, attentionInputs: readonl
   const rotaries = new Map<string, Rotary>();
   const layers: Stage[] = [];
   for (const [layer, { attention, attentionNorms, mlp, mlpNorms }] of slices.layers.entries()) {
-    const rope = JSON.stringify(attention.rope);
-    const rotary = rotaries.get(rope) ?? new Rotary(context, attention.rope);
+    const cache = context.cache.layers[layer];
+    const rope = JSON.stringify([attention.rope, cache.group]);
+    const rotary = rotaries.get(rope) ?? new Rotary(context, attention.rope, cache.group);
     rotaries.set(rope, rotary);
-    const branch = { input, output, rotary, cache: context.cache.layers[layer] };
+    const branch = { input, output, rotary, cache };
     layers.push(await residual(attentionNorms, await loadAttention(context, attention, branch)));
     if (attentionInputs[layer]) layers.push((program, { rows }) => program.copy(rows, input, attentionInputs[layer]));
     const loading = mlp.kind === "dense" ? loadMlp(context, mlp.slices, branch) : loadExperts(context, mlp, branch);

@@ -9,14 +9,14 @@ export class Rotary {
   private readonly table: View;
   private readonly interleaved: boolean;
 
-  constructor({ device, workspace, shard }: LoadContext, rope: RopeConfig) {
+  constructor({ device, workspace, shard }: LoadContext, rope: RopeConfig, group: number) {
     const { start, count } = shard.cacheHeads;
     const own = rope.frequencies.length > 1 ? rope.frequencies.slice(start, start + count) : rope.frequencies;
     const frequencies = device.constant(Float32Array.from(own.flat())).splitHeads(own.length);
     this.table = device.floats(workspace.rows, 2 * own.length * frequencies.width).splitHeads(own.length);
     this.interleaved = rope.pairing === "interleaved";
     this.prepare = (program, { rows, positions }) =>
-      program.rotaryTable(rows, positions, frequencies, rope.amplitude, this.table);
+      program.rotaryTable(rows, positions[group], frequencies, rope.amplitude, this.table);
   }
 
   rotate(...targets: View[]): Stage {

@@ -63,7 +63,7 @@ test("a bad completion is refused by name, before a stream opens", async () => {
     [{ stream_options: { include_usage: 1 } }, "stream_options", /stream_options\.include_usage must be true or false/],
     [{ n: 2 }, "n", /n is not supported/],
     [{ min_tokens: 1 }, "min_tokens", /not supported/],
-    [{ policies: { retention: "h2o" } }, "policies", /not supported/],
+    [{ policies: { retention: "h3o" } }, "policies", /choose from dense/],
   ]);
 });
 

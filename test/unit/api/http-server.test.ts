@@ -53,7 +53,16 @@ test("/v1/cluster describes each rank", async () => {
   };
   expect(await (await fetch(`${httpAddress}/v1/cluster`)).json()).toEqual({
     replicas: [
-      { state: "ready", running: 0, waiting: 3, preemptions: 7, drafted_tokens: 9, accepted_tokens: 5, ranks: [rank] },
+      {
+        state: "ready",
+        running: 0,
+        waiting: 3,
+        preemptions: 7,
+        drafted_tokens: 9,
+        accepted_tokens: 5,
+        policy_seconds: 0.5,
+        ranks: [rank],
+      },
     ],
   });
 });

@@ -14,6 +14,10 @@ vi.mock("../../../common/checkpoint/open.ts", () => ({
   openCheckpoint: async () => ({ config: { vocabularySize: 263 } }),
 }));
 vi.mock("../../../coordinator/engine/start.ts", () => ({ startEngine: vi.fn() }));
+vi.mock("../../../coordinator/generation/policies.ts", async (original) => ({
+  ...(await original()),
+  openPolicies: async () => ({ defaults: {} }),
+}));
 vi.mock("../../../coordinator/text/open.ts", () => ({ openTextModel: vi.fn() }));
 
 const options = {

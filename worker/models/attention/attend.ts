@@ -1,5 +1,6 @@
-import type { Attention } from "../../../kernels/program.ts";
-import type { LoadContext, Stage } from "../context.ts";
+import type { Attention, Program } from "../../../kernels/program.ts";
+import type { LayerCache } from "../../kv/kv-cache.ts";
+import type { Batch, LoadContext, Stage } from "../context.ts";
 
 /**
  * With a token split, each rank attends over its own tokens for the query heads of all that share its cache head.
@@ -57,8 +58,19 @@ function attendSplitTokens({ workspace, config, shard, shards }: LoadContext, gr
   };
 }
 
+/** Attends for some of the batch's segments, which end before row `endRow`. */
+export function attendSegments(cache: LayerCache, attention: Attention) {
+  cache.reader = attention;
+  return (program: Program, { segments, directory }: Batch, first: number, end: number, endRow: number): void => {
+    for (let place = first; place < end; place++) segments[place].record?.(program, cache.layer);
+    const { bias } = cache;
+    program.attend(endRow, directory.part(cache.group, first, end - first), bias ? { ...attention, bias } : attention);
+  };
+}
+
 /** Attention of this rank's query heads over all the cached tokens, whichever ranks hold them. */
-export function attendCache(context: LoadContext, group: number, attention: Attention): Stage {
-  if (context.shard.tokenSplit.count > 1) return attendSplitTokens(context, group, attention);
-  return (program, { rows, directory }) => program.attend(rows, directory.groups[group], attention);
+export function attendCache(context: LoadContext, cache: LayerCache, attention: Attention): Stage {
+  if (context.shard.tokenSplit.count > 1) return attendSplitTokens(context, cache.group, attention);
+  const attend = attendSegments(cache, attention);
+  return (program, batch) => attend(program, batch, 0, batch.segments.length, batch.rows);
 }

@@ -30,7 +30,7 @@ export async function loadGroupedAttention(
     slices.headNorms && (await loadNorm(context, [slices.headNorms.key], keys.heads)),
     rotary.rotate(queries.heads, keys.heads),
     store,
-    attendCache(context, cache.group, {
+    attendCache(context, cache, {
       keys: [{ ...first, queries: queries.heads }],
       values: second,
       scale,

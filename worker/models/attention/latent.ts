@@ -74,7 +74,7 @@ async function loadForms(
   const skipped = unrotatedSize > 0 ? 0 : 1;
   return attendInCheaperForm(
     context,
-    cache.group,
+    cache,
     {
       absorb,
       attention: {

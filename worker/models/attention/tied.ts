@@ -37,7 +37,7 @@ export async function loadTiedAttention(
     ),
     rotary.rotate(rotaryQueries, rotaryKeys.heads),
     store,
-    attendCache(context, cache.group, { keys, values: first, scale, output: mixed.heads }),
+    attendCache(context, cache, { keys, values: first, scale, output: mixed.heads }),
     await loadProjections(context, [mixed.flat, slices.output, output]),
   );
 }

@@ -2,8 +2,9 @@
 // Expanded: rebuild ordinary keys and values from it, which pays when many queries share the work.
 import type { Attention, CacheLists, PageDirectory, Product, Program } from "../../../kernels/program.ts";
 import type { View } from "../../../kernels/view.ts";
-import type { Batch, LoadContext, Stage } from "../context.ts";
-import { attendCache } from "./attend.ts";
+import type { LayerCache } from "../../kv/kv-cache.ts";
+import type { Batch, LoadContext, Segment, Stage } from "../context.ts";
+import { attendCache, attendSegments } from "./attend.ts";
 
 export interface AbsorbedForm {
   absorb: Product[];
@@ -55,10 +56,9 @@ function expander({ workspace }: LoadContext, group: number, { planes, rebuild, 
   const partLogSumExp = workspace.heads("part log-sum-exp", heads, 1).heads;
   const partOutput = workspace.heads("part output", heads, width).heads;
 
-  return (program: Program, { chunks, directory }: Batch, sequence: number, firstRow: number): void => {
-    const { position: past, tokens } = chunks[sequence];
-    const rows = tokens.length;
-    const cached = directory.part(group, sequence, 1);
+  return (program: Program, { segments, directory }: Batch, segment: number, firstRow: number): void => {
+    const { position: past, rows } = segments[segment];
+    const cached = directory.part(group, segment, 1);
     const keys = attention.keys.map((part) => ({ ...part, queries: part.queries.fromRow(firstRow) }));
     const output = attention.output.fromRow(firstRow);
     const pastRun = (entries: number) => directory.overPagedFloats(rows, heads, entries, false);
@@ -81,14 +81,14 @@ function expander({ workspace }: LoadContext, group: number, { planes, rebuild, 
   };
 }
 
-/** Gives each sequence of a batch the form that is cheaper for it. */
+/** Gives each segment of a batch the form that is cheaper for it. Policies work on the absorbed one. */
 export function attendInCheaperForm(
   context: LoadContext,
-  group: number,
+  cache: LayerCache,
   absorbed: AbsorbedForm,
   expanded: ExpandedForm,
 ): Stage {
-  const attendAll = attendCache(context, group, absorbed.attention);
+  const attendAll = attendCache(context, cache, absorbed.attention);
   const absorbAll: Stage = (program, batch) => {
     program.matmul(batch.rows, absorbed.absorb);
     attendAll(program, batch);
@@ -98,22 +98,23 @@ export function attendInCheaperForm(
   if (context.shard.tokenSplit.count > 1) return absorbAll;
 
   const isCheaper = expandingIsCheaper(absorbed, expanded);
-  const expands = ({ tokens, position }: Batch["chunks"][number]) => isCheaper(tokens.length, position);
-  const expand = expander(context, group, expanded);
+  const expands = ({ plain, rows, position }: Segment) => plain && isCheaper(rows, position);
+  const expand = expander(context, cache.group, expanded);
+  const attend = attendSegments(cache, absorbed.attention);
   return (program, batch) => {
-    const { chunks } = batch;
-    if (!chunks.some(expands)) return absorbAll(program, batch);
-    for (let sequence = 0, row = 0; sequence < chunks.length; ) {
-      const firstSequence = sequence;
+    const { segments } = batch;
+    if (!segments.some(expands)) return absorbAll(program, batch);
+    for (let segment = 0, row = 0; segment < segments.length; ) {
+      const firstSegment = segment;
       const firstRow = row;
-      while (sequence < chunks.length && !expands(chunks[sequence])) row += chunks[sequence++].tokens.length;
+      while (segment < segments.length && !expands(segments[segment])) row += segments[segment++].rows;
       if (row > firstRow) {
         matmulFrom(program, firstRow, row - firstRow, absorbed.absorb);
-        program.attend(row, batch.directory.part(group, firstSequence, sequence - firstSequence), absorbed.attention);
+        attend(program, batch, firstSegment, segment, row);
         matmulFrom(program, firstRow, row - firstRow, absorbed.restore);
       } else {
-        expand(program, batch, sequence, row);
-        row += chunks[sequence++].tokens.length;
+        expand(program, batch, segment, row);
+        row += segments[segment++].rows;
       }
     }
   };

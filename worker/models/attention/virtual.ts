@@ -66,7 +66,7 @@ async function loadMixing(
     return inOrder(
       (program, { rows }) => program.matmul(rows, products),
       store,
-      attendCache(context, cache.group, { keys: [{ ...first, queries }], values: second, scale, output: mixed }),
+      attendCache(context, cache, { keys: [{ ...first, queries }], values: second, scale, output: mixed }),
     );
   }
 
@@ -104,7 +104,7 @@ async function loadMixing(
       output: mixed,
     },
   };
-  return inOrder(store, attendInCheaperForm(context, cache.group, absorbed, expanded));
+  return inOrder(store, attendInCheaperForm(context, cache, absorbed, expanded));
 }
 
 /** MEA's virtual heads. RoPE is the same for every head, so it can come before the mixing. */

@@ -1,0 +1,88 @@
+// The server's default policies, and a request's own.
+import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
+import { UserError } from "../../common/errors.ts";
+import { planShards } from "../../common/model/shard-plan.ts";
+import { findArtifacts } from "../../common/policies/artifacts/files.ts";
+import { choosePolicies, type Policies, type PolicySpecs, type RetentionChoice } from "../../common/policies/choose.ts";
+import type { Setting } from "../../common/policies/setting.ts";
+import type { EngineOptions, RetentionRequest, TokenRequest } from "../engine/engine.ts";
+import type { Tokenizer } from "../text/text-model.ts";
+import { InvalidRequestError } from "./errors.ts";
+import type { GenerationRequest } from "./request.ts";
+import { tokenBytes } from "./token-text.ts";
+
+export interface PolicyOptions {
+  prefillPolicy?: string;
+  decodePolicy?: string;
+  retentionPolicy?: string;
+  /** Paths. */
+  policyArtifact?: string[];
+}
+
+export interface ServedPolicies {
+  defaults: PolicySpecs;
+  setting: Setting;
+}
+
+/** Some budgets count the reply. Without a limit on it, the whole context would make them meaningless. */
+const EXPECTED_REPLY_TOKENS = 256;
+
+export async function openPolicies(
+  checkpoint: Checkpoint,
+  tokenizer: Tokenizer,
+  options: PolicyOptions & EngineOptions,
+): Promise<ServedPolicies> {
+  const { config } = checkpoint;
+  const setting: Setting = {
+    config,
+    shards: planShards(config, options.tensorParallelSize, options.decodeContextParallelSize),
+    pageEntries: options.blockSize,
+    artifacts: await findArtifacts(checkpoint, options.policyArtifact),
+    textOf: (token) => tokenBytes(tokenizer, token).toString(),
+  };
+  const defaults = { prefill: options.prefillPolicy, decode: options.decodePolicy, retention: options.retentionPolicy };
+  choosePolicies(defaults, setting);
+  return { defaults, setting };
+}
+
+export function blamingPolicies<Result>(work: () => Result): Result {
+  try {
+    return work();
+  } catch (error) {
+    throw error instanceof UserError ? new InvalidRequestError(`policies: ${error.message}.`, "policies") : error;
+  }
+}
+
+export function resolvePolicies({ defaults, setting }: ServedPolicies, own: PolicySpecs = {}): Policies {
+  const specs = {
+    prefill: own.prefill || defaults.prefill,
+    decode: own.decode || defaults.decode,
+    retention: own.retention || defaults.retention,
+  };
+  return blamingPolicies(() => choosePolicies(specs, setting));
+}
+
+export function planRetention(
+  { name, holdout, plan }: RetentionChoice,
+  prompt: readonly number[],
+  { maxTokens, defaultMaxTokens }: Pick<GenerationRequest, "maxTokens" | "defaultMaxTokens">,
+  maxLength: number,
+): RetentionRequest | undefined {
+  return blamingPolicies(() => {
+    if (holdout >= prompt.length) {
+      throw new UserError(`holdout=${holdout} leaves nothing of a prompt of ${prompt.length} tokens`);
+    }
+    const reply = holdout + (maxTokens ?? defaultMaxTokens ?? EXPECTED_REPLY_TOKENS);
+    const schedule = plan({ prompt: prompt.slice(0, prompt.length - holdout), reply, maxLength });
+    return schedule && { name, schedule, holdout };
+  });
+}
+
+/** A token that is computed out of order has no log-probability given the tokens before it. */
+export function checkScoredTokens({ prompt, scorePrompt, scoreFrom = 1, retention }: TokenRequest): void {
+  if (!scorePrompt || !retention?.schedule.order || scoreFrom >= prompt.length - retention.holdout) return;
+  throw new InvalidRequestError(
+    `${retention.name} reads the prompt in separate chunks, so only its holdout can be scored: set logprob_start_len to ${prompt.length - retention.holdout} or more.`,
+    "logprob_start_len",
+  );
+}
