@@ -1,6 +1,6 @@
 // The user's text, as tokens.
 import { UserError } from "../../common/errors.ts";
-import { readTextFile } from "../../common/text-file.ts";
+import { readProseFile } from "../../common/text-file.ts";
 import type { Tokenizer } from "../../coordinator/text/text-model.ts";
 
 /** Of a longer text, only so many passages of this size are encoded. */
@@ -10,7 +10,7 @@ const PASSAGE_CHARACTERS = 65_536;
 const FEWEST_WINDOWS = 2;
 
 async function readText(path: string): Promise<string> {
-  const text = (await readTextFile(path)).trim();
+  const text = (await readProseFile(path)).trim();
   if (text === "") throw new UserError(`${path} holds no text`);
   if (text.includes("\0")) throw new UserError(`${path} is not a text file`);
   return text;

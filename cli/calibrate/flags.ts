@@ -1,6 +1,11 @@
 import { type Command, InvalidArgumentError } from "commander";
 import { decimal, integer, notBlank, size } from "../flags/values.ts";
 
+export interface ChelseaFlags {
+  length: number;
+  samples: number;
+}
+
 export interface PyTorchFlags {
   lengths?: number[];
   samples: number;
@@ -43,6 +48,12 @@ function addPyTorchFlags(command: Command, samples: number): Command {
     .option("--samples <count>", "samples of each length", integer(1, MOST_SAMPLES), samples)
     .option("--seed <number>", "chooses the samples", integer(0), 0)
     .option("--python <path>", "an interpreter that has the packages (default: one set up in the cache)", notBlank);
+}
+
+export function addChelseaFlags(command: Command): void {
+  command
+    .option("--length <tokens>", "length of the samples", size(), 2048)
+    .option("--samples <count>", "samples to average over", integer(1, MOST_SAMPLES), 8);
 }
 
 export function addLocretFlags(command: Command): void {
