@@ -62,7 +62,8 @@ def key_columns(attention: Attention, x: Tensor, keys: Tensor) -> Tensor:
     units = unit_count(attention)
     by_cache_head = keys[:: attention.query_heads // attention.cache_heads]
     unrotated, rotary = by_cache_head.tensor_split([-attention.rotary_dim], dim=-1)
-    if isinstance(attention, LatentAttention):
+    # With no unrotated part, the latent is only a value.
+    if isinstance(attention, LatentAttention) and attention.unrotated_dim:
         latents = attention.W_dKV(x).split(attention.latent_dim, dim=-1)
         norms = [attention.get_submodule(f"kv_norm_{head + 1}") for head in range(attention.cache_heads)]
         unrotated = torch.stack([norm(latent) for norm, latent in zip(norms, latents, strict=False)])

@@ -1,0 +1,133 @@
+import { cpSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { retentionMethods } from "../../common/policies/retention/registry.ts";
+import { Generation } from "../../coordinator/generation/generation.ts";
+import { expectClose } from "../support/closeness.ts";
+import { type RealServer, serveModel } from "../support/real-server.ts";
+import { retentionFixture } from "../support/retention.ts";
+import { scratchFolder } from "../support/scratch-folder.ts";
+
+const { modelPath, policyArtifact, tokens } = retentionFixture("tiny-llama");
+const NAMES = Object.keys(retentionMethods);
+/** 2 layers of 3 heads, each with a key and a value of 32. */
+const [LISTS, ENTRY_VALUES] = [6, 64];
+const TOKEN_BYTES = LISTS * ENTRY_VALUES * 4;
+
+const promptOf = (length: number, seed = 0) =>
+  Array.from({ length }, (_, place) => tokens[(place * (seed + 1) + seed + Math.floor(place / 97)) % tokens.length]);
+
+function withContext(length: number): string {
+  const folder = scratchFolder();
+  cpSync(modelPath, folder, { recursive: true });
+  const config = JSON.parse(readFileSync(join(folder, "config.json"), "utf8"));
+  writeFileSync(join(folder, "config.json"), JSON.stringify({ ...config, max_position_embeddings: length }));
+  return folder;
+}
+
+test("evicted pages go back to the pool and admit more requests", async () => {
+  const [length, maxTokens] = [4096, 160];
+  const kvCacheMemoryBytes = 4 * (length + maxTokens) * LISTS * ENTRY_VALUES * 2;
+  const server = await serveModel(withContext(8192), { kvCacheMemoryBytes, exact: false, threads: 1 });
+  const heldPages = () => server.status().ranks.reduce((sum, { pages }) => sum + pages.held, 0);
+  const requestFor = (seed: number) => ({
+    prompts: [{ kind: "tokens" as const, tokens: promptOf(length, seed) }],
+    maxTokens,
+    ignoreEos: true,
+    sampling: { temperature: 0 },
+    policies: { retention: "snapkv:budget=0.25" },
+  });
+  const start = (seed: number) => Generation.start(server.model, requestFor(seed), new AbortController().signal);
+
+  const heldWhileDecoding: number[] = [];
+  await (await start(0)).stream(({ usage }) => {
+    if (usage.completionTokens === 10) heldWhileDecoding.push(heldPages());
+  });
+  expect(heldWhileDecoding[0] / ((LISTS * length) / 16)).toBeGreaterThan(0.25);
+  expect(heldWhileDecoding[0] / ((LISTS * length) / 16)).toBeLessThan(0.3);
+
+  let [decoding, mostAtOnce] = [0, 0];
+  const decode = async (seed: number) =>
+    (await start(seed)).stream(({ usage, finish }) => {
+      if (usage.completionTokens === 2) mostAtOnce = Math.max(mostAtOnce, ++decoding);
+      if (finish) decoding--;
+    });
+  await Promise.all(Array.from({ length: 12 }, (_, seed) => decode(seed + 1)));
+  expect(mostAtOnce).toBe(12);
+  expect(server.status().preemptions).toBe(0);
+  await server.expectIdle();
+});
+
+test("usage.kv is counted, a full budget is dense, and a dense neighbour is undisturbed", async () => {
+  const server = await serveModel(modelPath, { policyArtifact, tensorParallelSize: 2, threads: 1 });
+  const request = { prompt: promptOf(320), max_tokens: 17, logprobs: 0 };
+  const under = (retention: string) => ({ ...request, policies: { retention } });
+  const alone = await server.complete(request);
+
+  const whole = { dense_bytes: 336 * TOKEN_BYTES, held_bytes: 336 * TOKEN_BYTES };
+  expect(await server.kvUsage(request)).toEqual({ ...whole, prefill_read_fraction: 1, decode_read_fraction: 1 });
+  // Sixteen decoded tokens read 81 to 96 entries, where dense ones read 321 to 336.
+  expect(await server.kvUsage(under("snapkv:budget=0.25"))).toEqual({
+    dense_bytes: 336 * TOKEN_BYTES,
+    held_bytes: 96 * TOKEN_BYTES,
+    prefill_read_fraction: 1,
+    decode_read_fraction: (81 + 96) / (321 + 336),
+  });
+  expect((await server.kvUsage({ ...under("snapkv:budget=0.25"), max_tokens: 1 })).held_bytes).toBe(80 * TOKEN_BYTES);
+  // Three windows of 4 + 100 + 16 tokens, then the question over the prefix and two chunks.
+  const windows = await server.kvUsage(under("parallelcomp:chunk=100,chunks=2,question=16"));
+  expect(windows.prefill_read_fraction).toBeCloseTo((3 * 120 * 121 + 16 * (205 + 220)) / (320 * 321), 10);
+
+  const full = NAMES.map((name) => server.complete(under(`${name}:budget=1000`)));
+  const evicting = NAMES.map((name) => server.complete(under(`${name}:budget=0.3`)));
+  for (const same of await Promise.all([
+    server.complete(request),
+    ...full,
+    Promise.all(evicting).then(() => server.complete(request)),
+  ])) {
+    expect(same.tokens).toEqual(alone.tokens);
+    expectClose(same.logprobs, alone.logprobs, 1e-4, "logprobs");
+  }
+  for (const { logprobs } of await Promise.all(evicting)) expect(logprobs).not.toEqual(alone.logprobs);
+  await server.expectIdle();
+});
+
+test("Locret and ParallelComp serve a prompt four times the context, in a pool that holds one context", async () => {
+  const server = await serveModel(modelPath, { policyArtifact, kvCacheMemoryBytes: 1024 * TOKEN_BYTES });
+  const prompt = promptOf(4096);
+  for (const retention of ["locret:chunk=256", "parallelcomp:chunk=200"]) {
+    const { dense_bytes, held_bytes } = await server.kvUsage({ prompt, max_tokens: 17, policies: { retention } });
+    expect(dense_bytes).toBe(4112 * TOKEN_BYTES);
+    expect(held_bytes).toBeLessThan(0.2 * dense_bytes);
+  }
+  const overPool = await server.post("/v1/completions", { prompt, policies: { retention: "parallelcomp:chunk=400" } });
+  expect([overPool.status, (await overPool.json()).error.message]).toEqual([
+    400,
+    expect.stringContaining("more than the KV pool"),
+  ]);
+  await server.expectIdle();
+});
+
+test("an int8 cache takes 17 bytes for 16 values, stays close, and works under every policy", async () => {
+  const [wide, narrow] = await Promise.all(
+    [false, true].map((int8Kv) => serveModel(modelPath, { policyArtifact, int8Kv, threads: 1 })),
+  );
+  expect((await narrow.kvUsage({ prompt: promptOf(32), max_tokens: 1 })).held_bytes).toBe(
+    (32 * LISTS * ENTRY_VALUES * 17) / 16,
+  );
+  const scores = async (server: RealServer, retention: string) => {
+    const request = { prompt: promptOf(320), max_tokens: 0, echo: true, logprobs: 0, logprob_start_len: 281 };
+    return (await server.complete({ ...request, policies: { retention } })).logprobs.slice(281);
+  };
+  const distance = (a: number[], b: number[]) =>
+    a.reduce((sum, value, place) => sum + Math.abs(value - b[place]), 0) / a.length;
+  const dense = await scores(wide, "dense");
+  expect(distance(await scores(narrow, "dense"), dense)).toBeLessThan(0.1);
+  // Rounding may tip a near tie, so the test is that it changes much less than the policy does.
+  for (const retention of NAMES.map((name) => `${name}:budget=0.5,holdout=40`)) {
+    const [expected, actual] = await Promise.all([scores(wide, retention), scores(narrow, retention)]);
+    expect(distance(actual, expected), retention).toBeGreaterThan(0);
+    expect(distance(actual, expected), retention).toBeLessThan(distance(dense, expected) / 2);
+  }
+  await narrow.expectIdle();
+});

@@ -1,0 +1,143 @@
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { openCheckpoint } from "../../../common/checkpoint/open.ts";
+
+import { planShards } from "../../../common/model/shard-plan.ts";
+import { findArtifacts } from "../../../common/policies/artifacts/files.ts";
+import { choosePolicies } from "../../../common/policies/choose.ts";
+import type { TokenRequest, TokenUpdate } from "../../../coordinator/engine/engine.ts";
+import { planRetention } from "../../../coordinator/generation/policies.ts";
+import { expectClose } from "../../support/closeness.ts";
+import { type LocalLimits, localEngine } from "../../support/local-engine.ts";
+import { retentionFixture } from "../../support/retention.ts";
+import { tokenRequest } from "../../support/token-requests.ts";
+
+const between = (min: number, max: number) => fc.noBias(fc.integer({ min, max }));
+
+const SPECS = [
+  "dense",
+  "dense",
+  "dense",
+  "streaming:interval=5",
+  "snapkv:window=4,kernel=3",
+  "snapkv:window=4,budget=0.95,holdout=3",
+  "h2o:interval=3",
+  "hbw-kv:window=4,block=4",
+  "chelsea:sinks=1,recent=3,chunk=8,interval=4,budget=0.5,outliers=0.2",
+  "locret:chunk=16,tail=4,budget=20",
+  "crystalcache:block=32,trunk=6,recent=6",
+  "vl-cache:question=6,budget=0.6",
+  "moa:budget=0.25",
+  "parallelcomp:chunk=20,chunks=2,prefix=2,question=5,window=3,budget=24,outlier=0.1,zone=3",
+];
+
+const anyLimits = fc.record({
+  maxNumSeqs: between(2, 8),
+  maxNumBatchedTokens: between(8, 64),
+  blockSize: fc.constantFrom(2, 4, 8),
+  poolTokens: between(72, 260),
+  enablePrefixCaching: between(0, 5).map(Boolean),
+  speculativeConfig: fc.option(fc.constant({ numSpeculativeTokens: 4, promptLookupMin: 1, promptLookupMax: 2 }), {
+    nil: undefined,
+    freq: 2,
+  }),
+});
+
+/** Prompts are cut from two texts, so that requests with different policies fork from the same pages. */
+const anyArrival = fc.record({
+  halfStepsBefore: fc.oneof(fc.constant(0), between(0, 16)),
+  spec: fc.noBias(fc.constantFrom(...SPECS)),
+  start: fc.constantFrom(0, 0, 100),
+  length: fc.constantFrom(5, 40, 56, 70),
+  maxTokens: fc.constantFrom(1, 24),
+  /** Mostly names no request yet. */
+  cancels: between(0, 20),
+});
+
+const tokensOf = (updates: TokenUpdate[]) => updates.flatMap(({ tokens }) => tokens);
+
+// Six of the seven layers of gemma3 hold only a window, so it takes a smaller pool to be crowded.
+test.for([
+  ["tiny-llama", 1],
+  ["gemma3", 0.4],
+] as const)("on %s every request gets what it gets alone, and every page comes back", async ([name, poolShare]) => {
+  const { modelPath, policyArtifact, tokens } = retentionFixture(name);
+  const checkpoint = await openCheckpoint(modelPath);
+  const { config } = checkpoint;
+  const artifacts = await findArtifacts(checkpoint, policyArtifact);
+  const setting = {
+    config,
+    shards: planShards(config, 1),
+    artifacts,
+    textOf: (token: number) => (token % 7 ? "" : "."),
+  };
+  type Arrival = typeof anyArrival extends fc.Arbitrary<infer Value> ? Value : never;
+  const requestFor = ({ spec, start, length, maxTokens }: Arrival, pageEntries: number): TokenRequest => {
+    const prompt = tokens.slice(start, start + length);
+    const choice = choosePolicies({ retention: spec }, { ...setting, pageEntries }).retention;
+    const request = tokenRequest(prompt, maxTokens, {
+      topLogprobs: 0,
+      retention: choice && planRetention(choice, prompt, { maxTokens }, 1024),
+    });
+    // Few tokens are allowed, so that drafts often come true.
+    const logitBias = new Map(tokens.slice(0, 2).map((token) => [token, 50]));
+    return { ...request, sampling: { ...request.sampling, logitBias } };
+  };
+
+  const roomy: LocalLimits = {
+    maxNumSeqs: 1,
+    maxNumBatchedTokens: 512,
+    blockSize: 16,
+    poolBlocks: 64,
+    enablePrefixCaching: false,
+  };
+  const solitary = await localEngine(checkpoint, roomy);
+  const answers = new Map<string, TokenUpdate[]>();
+  const answerAlone = async (arrival: Arrival) => {
+    const key = JSON.stringify([arrival.spec, arrival.start, arrival.length, arrival.maxTokens]);
+    if (!answers.has(key)) answers.set(key, solitary.add(requestFor(arrival, roomy.blockSize)).updates);
+    await solitary.drain();
+    return tokensOf(answers.get(key) ?? []);
+  };
+
+  const seen = { preemptions: 0, forks: 0, editsInPlace: 0, cancelsUnderWay: 0, acceptedDrafts: 0 };
+  const arrivals = fc.array(anyArrival, { minLength: 4, maxLength: 9, size: "max" });
+  const property = fc.asyncProperty(anyLimits, arrivals, async ({ poolTokens, ...limits }, script) => {
+    const engine = await localEngine(checkpoint, {
+      ...limits,
+      poolBlocks: Math.ceil((poolShare * poolTokens) / limits.blockSize),
+    });
+    const added: (ReturnType<typeof engine.add> & { arrival: Arrival; cancelled?: boolean })[] = [];
+    try {
+      for (const arrival of script) {
+        for (let half = 0; half < arrival.halfStepsBefore; half++) await engine.halfStep();
+        try {
+          added.push({ arrival, ...engine.add(requestFor(arrival, limits.blockSize)) });
+        } catch (error) {
+          if (!/KV pool/.test(`${error}`) || poolShare * poolTokens > 140) throw error;
+        }
+        const victim = added.at(arrival.cancels);
+        if (victim) engine.scheduler.cancel(Object.assign(victim, { cancelled: true }).sequence);
+      }
+      await engine.drain();
+    } finally {
+      engine.close();
+    }
+    for (const { arrival, updates, cancelled } of added) {
+      const answer = tokensOf(updates);
+      const alone = (await answerAlone(arrival)).slice(0, cancelled ? answer.length : undefined);
+      expect(answer.map(({ token }) => token)).toEqual(alone.map(({ token }) => token));
+      const logprobs = (scored: typeof answer) => scored.map(({ logprob }) => logprob as number);
+      if (answer.length > 0) expectClose(logprobs(answer), logprobs(alone), 1e-3, arrival.spec);
+      if (cancelled && answer.length > 0 && answer.length < arrival.maxTokens) seen.cancelsUnderWay++;
+      if (arrival.spec !== "dense" && updates.at(0)?.cachedTokens) seen.forks++;
+    }
+    seen.preemptions += engine.scheduler.preemptions;
+    seen.acceptedDrafts += engine.scheduler.acceptedTokens;
+    seen.editsInPlace += engine.plans.filter(
+      ({ acts, evictBlocks }) => acts.length > 0 && evictBlocks.length > 4,
+    ).length;
+  });
+  await fc.assert(property, { seed: 20_260_105, numRuns: 60, endOnFailure: true }).finally(solitary.close);
+  for (const [kind, count] of Object.entries(seen)) expect(count, `too few ${kind} to tell`).toBeGreaterThan(4);
+});
