@@ -82,7 +82,7 @@ struct AttentionTask {
   std::byte* scratch;
 };
 
-// Kernels read int8 entries from a tile of them that has been widened to floats or bfloat16 values.
+// Most kernels read int8 entries from a tile of them that has been widened to floats or bfloat16 values.
 constexpr size_t widenedTileBytes(const PagePool& pool) {
   return pool.type == ElementType::Int8 ? sizeof(float) * kMaxTileEntries * pool.width : 0;
 }

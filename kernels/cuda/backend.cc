@@ -7,8 +7,10 @@
 #include "cuda/experts.h"
 #include "cuda/matmul.h"
 #include "cuda/matrix.h"
+#include "cuda/merging.h"
 #include "cuda/rowwise.h"
 #include "cuda/sampler.h"
+#include "cuda/scoring.h"
 
 namespace headshard::cuda {
 namespace {
@@ -103,13 +105,23 @@ class CudaBackend final : public Backend {
     cuda::readEntries(context_, directory, cache, firstEntry, target);
   }
 
-  void readSlots(const PagePool&, const int32_t*, const View&) override { check(false, "not yet on CUDA"); }
-  void writeSlots(const View&, const int32_t*, const PagePool&) override { check(false, "not yet on CUDA"); }
-  void logits(const KeyLogits&) override { check(false, "not yet on CUDA"); }
-  void softmax(const View&, const PeakCounts&) override { check(false, "not yet on CUDA"); }
-  void sumRows(const View&, const View&) override { check(false, "not yet on CUDA"); }
-  void matchNeighbours(const Matching&) override { check(false, "not yet on CUDA"); }
-  void mixRows(const Mixes&, const View&) override { check(false, "not yet on CUDA"); }
+  void readSlots(const PagePool& pool, const int32_t* slots, const View& target) override {
+    cuda::readSlots(context_, pool, slots, target);
+  }
+
+  void writeSlots(const View& source, const int32_t* slots, const PagePool& pool) override {
+    cuda::writeSlots(context_, source, slots, pool);
+  }
+
+  void logits(const KeyLogits& logits) override { cuda::logits(context_, logits); }
+
+  void softmax(const View& values, const PeakCounts& peaks) override { cuda::softmax(context_, values, peaks); }
+
+  void sumRows(const View& source, const View& target) override { cuda::sumRows(context_, source, target); }
+
+  void matchNeighbours(const Matching& matching) override { cuda::matchNeighbours(context_, matching); }
+
+  void mixRows(const Mixes& mixes, const View& values) override { cuda::mixRows(context_, mixes, values); }
 
   void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) override {
     cuda::route(context_, logits, bias, routing, choices);

@@ -7,6 +7,18 @@ namespace headshard::cuda {
 // Keeps sums of entry numbers far from overflow.
 inline constexpr int kMostEntries = 1 << 29;
 
+struct EntryRange {
+  int begin;
+  int end;
+
+  constexpr bool holds(int entry) const { return entry >= begin && entry < end; }
+};
+
+__device__ inline EntryRange visibleTo(const RowRecord& row, int length) {
+  const int end = max(length - row.hiddenEntries, 0);
+  return {max(end - row.visibleEntries, 0), end};
+}
+
 // Reads a step's page directory on the GPU. A read that returns false or null has reported why.
 class DirectoryReader {
  public:
@@ -67,7 +79,7 @@ class DirectoryReader {
     const bool listed = holds<ListRecord>(sequence.listsOffset, int64_t{cache.first} + cache.count);
     if (!require(listed, faults, Fault::RecordOutsideDirectory)) return false;
     list = record<ListRecord>(sequence.listsOffset, cache.first + head);
-    if (!require(list.length >= 0, faults, Fault::NegativeLength)) return false;
+    if (!require(list.length >= 0 && list.biasedEntries >= 0, faults, Fault::NegativeLength)) return false;
     const unsigned pages = divideUp<unsigned>(list.length, cache.pool.pageEntries);
     return require(list.length <= kMostEntries && holds<int32_t>(list.pagesOffset, pages), faults,
                    Fault::RecordOutsideDirectory);
@@ -112,9 +124,11 @@ class DirectoryReader {
   int rows_;
 };
 
-__device__ inline float valueIn(const std::byte* slot, ElementType type, int column) {
-  if (type == ElementType::Float32) return reinterpret_cast<const float*>(slot)[column];
-  return lowBfloat(reinterpret_cast<const uint16_t*>(slot)[column]);
+__device__ inline float valueIn(const std::byte* slot, const PagePool& pool, int column) {
+  if (pool.type == ElementType::Float32) return reinterpret_cast<const float*>(slot)[column];
+  if (pool.type == ElementType::Bfloat16) return lowBfloat(reinterpret_cast<const uint16_t*>(slot)[column]);
+  const uint16_t scale = reinterpret_cast<const uint16_t*>(slot + pool.scalesOffset())[column / kScaleColumns];
+  return reinterpret_cast<const int8_t*>(slot)[column] * lowBfloat(scale);
 }
 
 }  // namespace headshard::cuda

@@ -4,7 +4,42 @@
 namespace headshard::cuda {
 namespace {
 
-// Both kernels have a block for each head of each row.
+// A warp takes a group of columns at a time.
+__device__ void quantizeEntry(const float* values, const PagePool& pool, std::byte* slot) {
+  static_assert(kScaleColumns == kLanes);
+  for (int start = warpIndex() * kLanes; start < pool.width; start += threadCount()) {
+    const int column = start + laneIndex();
+    const float value = column < pool.width ? values[column] : 0;
+    const float largest = reduceLanes(value == value ? fabsf(value) : INFINITY, Largest{});
+    float scale = lowBfloat(packBfloats(largest / kLargestByte, 0));
+    if (scale < kSmallestScale) scale = 0;
+    if (largest == INFINITY) scale = NAN;
+    if (static_cast<size_t>(column) < pool.scalesOffset())
+      reinterpret_cast<int8_t*>(slot)[column] = static_cast<int>(scale > 0 ? rintf(value / scale) : 0);
+    if (laneIndex() == 0)
+      reinterpret_cast<uint16_t*>(slot + pool.scalesOffset())[start / kScaleColumns] = __float_as_uint(scale) >> 16;
+  }
+}
+
+__device__ void storeEntry(const float* values, const PagePool& pool, std::byte* slot) {
+  if (pool.type == ElementType::Int8) return quantizeEntry(values, pool, slot);
+#pragma unroll 4
+  for (int column = threadIndex(); column < pool.width; column += threadCount()) {
+    const float value = __ldg(values + column);
+    if (pool.type == ElementType::Float32) {
+      reinterpret_cast<float*>(slot)[column] = value;
+    } else {
+      reinterpret_cast<uint16_t*>(slot)[column] = packBfloats(value, 0);
+    }
+  }
+}
+
+__device__ void loadEntry(const std::byte* slot, const PagePool& pool, float* values) {
+  for (int column = threadIndex(); column < pool.width; column += threadCount())
+    values[column] = valueIn(slot, pool, column);
+}
+
+// The kernels have a block for each head of each row.
 __global__ void storeEntries(View entries, DirectoryReader directory, CacheLists cache) {
   directory.checkSequences();
   const int row = blockIdx.x / entries.heads, head = blockIdx.x % entries.heads;
@@ -17,16 +52,7 @@ __global__ void storeEntries(View entries, DirectoryReader directory, CacheLists
   if (!directory.readRow(row, record) || !directory.readList(sequence, cache, head, list) || !record.stored) return;
   if (!require(record.hiddenEntries < min(list.length, sequence.rowCount), directory.faults, Fault::NoSlot)) return;
   std::byte* slot = directory.slotOf(cache.pool, list.pagesOffset, list.length - 1 - record.hiddenEntries);
-  if (!slot) return;
-#pragma unroll 4
-  for (int column = threadIndex(); column < entries.width; column += threadCount()) {
-    const float value = __ldg(entries.at(row, head) + column);
-    if (cache.pool.type == ElementType::Float32) {
-      reinterpret_cast<float*>(slot)[column] = value;
-    } else {
-      reinterpret_cast<uint16_t*>(slot)[column] = packBfloats(value, 0);
-    }
-  }
+  if (slot) storeEntry(entries.at(row, head), cache.pool, slot);
 }
 
 __global__ void loadEntries(DirectoryReader directory, CacheLists cache, int firstEntry, View target) {
@@ -36,9 +62,17 @@ __global__ void loadEntries(DirectoryReader directory, CacheLists cache, int fir
   if (!directory.readSequence(0, sequence) || !directory.readList(sequence, cache, head, list)) return;
   if (!require(target.rows <= list.length - firstEntry, directory.faults, Fault::EntriesPastEnd)) return;
   const std::byte* slot = directory.slotOf(cache.pool, list.pagesOffset, firstEntry + row);
-  if (!slot) return;
-  for (int column = threadIndex(); column < target.width; column += threadCount()) {
-    target.at(row, head)[column] = valueIn(slot, cache.pool.type, column);
+  if (slot) loadEntry(slot, cache.pool, target.at(row, head));
+}
+
+__global__ void moveSlots(View rows, const int32_t* slots, PagePool pool, bool writes, Faults faults) {
+  const int row = blockIdx.x;
+  if (!require(pool.holdsSlot(slots[row]), faults, Fault::SlotOutsidePool)) return;
+  std::byte* slot = pool.data + slots[row] * pool.entryBytes();
+  if (writes) {
+    storeEntry(rows.at(row), pool, slot);
+  } else {
+    loadEntry(slot, pool, rows.at(row));
   }
 }
 
@@ -57,6 +91,14 @@ void readEntries(Context& context, const PageDirectory& directory, const CacheLi
                  const View& target) {
   const DirectoryReader reader(directory, INT32_MAX, context.faults("readEntries"));
   launch(context, loadEntries, gridOf(target), blockOf(target), reader, cache, firstEntry, target);
+}
+
+void readSlots(Context& context, const PagePool& pool, const int32_t* slots, const View& target) {
+  launch(context, moveSlots, gridOf(target), blockOf(target), target, slots, pool, false, context.faults("readSlots"));
+}
+
+void writeSlots(Context& context, const View& source, const int32_t* slots, const PagePool& pool) {
+  launch(context, moveSlots, gridOf(source), blockOf(source), source, slots, pool, true, context.faults("writeSlots"));
 }
 
 }  // namespace headshard::cuda

@@ -23,8 +23,10 @@ set(kernel_sources
   cuda/dequantize.cu
   cuda/entries.cu
   cuda/experts.cu
+  cuda/merging.cu
   cuda/rowwise.cu
-  cuda/sampler.cu)
+  cuda/sampler.cu
+  cuda/scoring.cu)
 set(host_sources
   binding/cuda_addon.cc
   binding/device.cc

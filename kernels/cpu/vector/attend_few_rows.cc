@@ -9,9 +9,18 @@ constexpr int kTile = 64;
 constexpr int kGroupRows = kLanes == 16 ? 4 : 3;
 constexpr int kEntriesPerTick = 4;
 
+// Int8 entries are read in place only by whole chunks, which then lie under one scale each.
+bool hasWholeChunks(const AttentionTask& task) {
+  int bounds = task.values.columns.start | task.values.columns.count;
+  for (const PagedEntries& keys : std::span(task.keys, task.keyPartCount))
+    bounds |= keys.columns.start | keys.columns.count;
+  return bounds % kChunkColumns == 0;
+}
+
 template <class Element>
 class FewRows {
-  using Read = Elements<Element>;
+  static constexpr bool kBytes = std::is_same_v<Element, int8_t>;
+  using Read = Elements<std::conditional_t<kBytes, float, Element>>;
 
  public:
   explicit FewRows(const AttentionTask& task)
@@ -55,13 +64,23 @@ class FewRows {
     }
   }
 
+  template <bool Partial>
+  static INLINE Chunk readChunk(const Element* entry, size_t scalesOffset, unsigned start, int columns) {
+    if constexpr (kBytes) {
+      const Floats scale = splatScale(entry + scalesOffset + start / kScaleColumns * 2);
+      return {{toFloats(loadSignedBytes(entry + start)) * scale,
+               toFloats(loadSignedBytes(entry + start + kLanes)) * scale}};
+    } else {
+      return Partial ? Read::readPartial(entry + start, columns) : Read::read(entry + start);
+    }
+  }
+
   // Adds one chunk of four entries' keys to their dot products with each row's query.
   template <int Rows, bool Partial>
-  static INLINE void addKeyChunk(const Element* const* entries, int start, int columns, const Chunk* queries,
-                                 int queryStride, Floats (&dots)[Rows][4]) {
+  static INLINE void addKeyChunk(const Element* const* entries, size_t scalesOffset, int start, int columns,
+                                 const Chunk* queries, int queryStride, Floats (&dots)[Rows][4]) {
     UNROLLED_FOR (entry, 4) {
-      const Chunk key =
-          Partial ? Read::readPartial(entries[entry] + start, columns) : Read::read(entries[entry] + start);
+      const Chunk key = readChunk<Partial>(entries[entry], scalesOffset, start, columns);
       UNROLLED_FOR (half, 2) {
         UNROLLED_FOR (row, Rows) {
           dots[row][entry] = multiplyAdd(key.halves[half], queries[row * queryStride].halves[half], dots[row][entry]);
@@ -81,10 +100,11 @@ class FewRows {
         const Chunk* queries = queries_ + firstRow * stride;
         for (int part = 0; part < parts; ++part) {
           const Element* const* entries = entries_.keys[part] + first + 4 * quad;
+          const size_t scalesOffset = task_.keys[part].pool.scalesOffset();
           auto [start, rest] = task_.keys[part].columns;
           for (; rest >= kChunkColumns; rest -= kChunkColumns, start += kChunkColumns)
-            addKeyChunk<Rows, false>(entries, start, rest, queries++, stride, dots);
-          if (rest) addKeyChunk<Rows, true>(entries, start, rest, queries++, stride, dots);
+            addKeyChunk<Rows, false>(entries, scalesOffset, start, rest, queries++, stride, dots);
+          if (!kBytes && rest) addKeyChunk<Rows, true>(entries, scalesOffset, start, rest, queries++, stride, dots);
         }
         UNROLLED_FOR (row, Rows) quads[row][quad] = sumQuad(dots[row][0], dots[row][1], dots[row][2], dots[row][3]);
       }
@@ -133,6 +153,7 @@ class FewRows {
     Chunk* outputs = outputs_ + firstRow * valueChunks_ + firstChunk;
     const int start = task_.values.columns.start + firstChunk * kChunkColumns,
               rest = task_.values.columns.count - firstChunk * kChunkColumns;
+    const size_t scalesOffset = task_.values.pool.scalesOffset();
     Floats sums[Rows][2 * Chunks];
     UNROLLED_FOR (row, Rows) {
       UNROLLED_FOR (part, 2 * Chunks) {
@@ -142,9 +163,9 @@ class FewRows {
     for (int first = 0; first < count; first += kEntriesPerTick) {
       entries_.tick();
       UNROLLED_FOR (offset, kEntriesPerTick) {
-        const Element* entry = entries_.values[first + offset] + start;
+        const Element* entry = entries_.values[first + offset];
         UNROLLED_FOR (chunk, Chunks) {
-          const Chunk value = Partial ? Read::readPartial(entry, rest) : Read::read(entry + chunk * kChunkColumns);
+          const Chunk value = readChunk<Partial>(entry, scalesOffset, start + chunk * kChunkColumns, rest);
           UNROLLED_FOR (row, Rows) {
             const Floats weight = splat(weights_[row][first + offset]);
             UNROLLED_FOR (half, 2) {
@@ -183,7 +204,9 @@ class FewRows {
 }  // namespace
 
 void attendFewRows(const AttentionTask& task) {
-  if (readsAsFloats(task.values.pool)) {
+  if (task.values.pool.type == ElementType::Int8 && hasWholeChunks(task)) {
+    FewRows<int8_t>(task).run();
+  } else if (readsAsFloats(task.values.pool)) {
     FewRows<float>(task).run();
   } else {
     FewRows<uint16_t>(task).run();

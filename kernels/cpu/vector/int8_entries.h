@@ -26,6 +26,9 @@ INLINE bool readsAsFloats(const PagePool& pool) {
   return pool.type == ElementType::Int8 ? std::is_same_v<Widened, float> : pool.type == ElementType::Float32;
 }
 
+// The word that ends with the scale loads straight into every lane.
+INLINE Floats splatScale(const void* scale) { return highBfloat(splatWord(static_cast<const std::byte*>(scale) - 2)); }
+
 INLINE void quantizeEntry(const float* source, const PagePool& pool, std::byte* slot) {
   const int codeBytes = pool.scalesOffset();
   for (int start = 0; start < pool.width; start += kScaleColumns) {
@@ -51,8 +54,7 @@ INLINE void quantizeEntry(const float* source, const PagePool& pool, std::byte* 
 
 template <class Element>
 INLINE void widenGroup(const std::byte* codes, const std::byte* scale, Element* target) {
-  // The word that ends with the scale loads straight into every lane.
-  const Floats factor = highBfloat(splatWord(scale - 2));
+  const Floats factor = splatScale(scale);
   Floats values[kGroupVectors];
   UNROLLED_FOR (vector, kGroupVectors) values[vector] = toFloats(loadSignedBytes(codes + vector * kLanes)) * factor;
   storeGroup(target, values);

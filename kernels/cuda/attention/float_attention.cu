@@ -24,10 +24,10 @@ __device__ float logitOf(const Plan& plan, const RowBlock& block, const QueryRow
     const std::byte* slot = plan.directory.slotOf(pool, block.pagesOffsets[1 + index], entry);
     const float* query = part.queries.at(row.token, row.head);
     for (int column = 0; slot && column < part.keys.columns.count; ++column) {
-      logit = fmaf(query[column], valueIn(slot, pool.type, part.keys.columns.start + column), logit);
+      logit = fmaf(query[column], valueIn(slot, pool, part.keys.columns.start + column), logit);
     }
   }
-  return logit * plan.attention.scale;
+  return fmaf(logit, plan.attention.scale, plan.biasOf(block, entry));
 }
 
 // The result's own memory holds the running sums. Each of its columns belongs to one lane.
@@ -39,7 +39,7 @@ __device__ void attendRow(const Plan& plan, const RowBlock& block, int split, in
   for (int column = lane; column < width; column += kLanes) result.values[column] = 0;
 
   float largest = kNothingSeen, sum = 0;
-  for (int first = visible.firstTileEntry(); first < visible.end; first += kTileEntries) {
+  for (int first = firstTileEntry(visible); first < visible.end; first += kTileEntries) {
     const int entry = first + lane;
     const bool seen = visible.holds(entry);
     const float logit = seen ? logitOf(plan, block, plan.queryRow(block, index), entry) : -INFINITY;
@@ -55,7 +55,7 @@ __device__ void attendRow(const Plan& plan, const RowBlock& block, int split, in
       for (int other = 0; other < kTileEntries; ++other) {
         const std::byte* slot = tile.valueSlots[other];
         if (!slot) continue;
-        mixed = fmaf(tile.weights[other], valueIn(slot, values.cache.pool.type, values.columns.start + column), mixed);
+        mixed = fmaf(tile.weights[other], valueIn(slot, values.cache.pool, values.columns.start + column), mixed);
       }
       result.values[column] = fmaf(result.values[column], shrink, mixed);
     }

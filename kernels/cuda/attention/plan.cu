@@ -22,6 +22,7 @@ __device__ bool findLists(const Plan& plan, const SequenceRecord& sequence, RowB
   ListRecord list;
   if (!plan.directory.readList(sequence, cache, block.cacheHead, list)) return false;
   block.length = list.length;
+  block.biasedEntries = plan.attention.bias.data ? min(list.biasedEntries, list.length) : 0;
   block.pagesOffsets[0] = list.pagesOffset;
 #pragma unroll
   for (int part = 0; part < kMaxKeyParts; ++part) {
@@ -40,7 +41,7 @@ __device__ bool findVisible(const Plan& plan, RowBlock& block) {
   for (int token = plan.queryRow(block, 0).token; token <= lastToken; ++token) {
     RowRecord row;
     if (!plan.directory.readRow(token, row)) return false;
-    const EntryRange own = Plan::visibleTo(row, block.length);
+    const EntryRange own = visibleTo(row, block.length);
     if (own.begin < own.end) all = {min(all.begin, own.begin), max(all.end, own.end)};
   }
   block.visible = {min(all.begin, all.end), all.end};

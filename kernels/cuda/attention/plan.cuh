@@ -9,13 +9,7 @@ namespace headshard::cuda {
 // Below every log-sum-exp but that of no entries, which is minus infinity.
 inline constexpr float kNothingSeen = -1e30f;
 
-struct EntryRange {
-  int begin;
-  int end;
-
-  constexpr bool holds(int entry) const { return entry >= begin && entry < end; }
-  constexpr int firstTileEntry() const { return begin / kTileEntries * kTileEntries; }
-};
+constexpr int firstTileEntry(EntryRange entries) { return entries.begin / kTileEntries * kTileEntries; }
 
 // Query rows of one sequence and cache head, counted token by token and then head by head.
 struct RowBlock {
@@ -24,6 +18,7 @@ struct RowBlock {
   int firstRow;
   int rowCount;
   int length;
+  int biasedEntries;
   // Of the values, and then of each part of the keys.
   int pagesOffsets[1 + kMaxKeyParts];
   // What any of the rows sees. Splits start at multiples of `splitEntries`.
@@ -84,11 +79,6 @@ struct Plan {
     return {block.firstToken + row / group, block.cacheHead * group + row % group};
   }
 
-  __device__ static EntryRange visibleTo(const RowRecord& row, int length) {
-    const int end = max(length - row.hiddenEntries, 0);
-    return {max(end - row.visibleEntries, 0), end};
-  }
-
   __device__ static EntryRange entriesOf(const RowBlock& block, int split) {
     const int begin = (block.visible.begin / block.splitEntries + split) * block.splitEntries;
     return {max(begin, block.visible.begin), min(begin + block.splitEntries, block.visible.end)};
@@ -98,6 +88,12 @@ struct Plan {
     const EntryRange all = entriesOf(block, split);
     const EntryRange own = visibleTo(directory.row(queryRow(block, index).token), block.length);
     return {max(all.begin, own.begin), min(all.end, own.end)};
+  }
+
+  __device__ float biasOf(const RowBlock& block, int entry) const {
+    if (entry >= block.biasedEntries) return 0;
+    const std::byte* slot = directory.slotOf(attention.bias, block.pagesOffsets[0], entry);
+    return slot ? *reinterpret_cast<const float*>(slot) : 0;
   }
 
   __device__ RowResult finalResult(const RowBlock& block, int index) const {

@@ -44,6 +44,19 @@ class RowTile {
     }
   }
 
+  // Scales dot products, and adds the bias that each lane has for the entry of its own number.
+  __device__ __forceinline__ static void addBiases(Logits& logits, float scale, float ownBias) {
+#pragma unroll
+    for (int index = 0; index < 2 * kLogitGroups; ++index) {
+      const float bias = __shfl_sync(kAllLanes, ownBias, placeOf(index));
+#pragma unroll
+      for (int half = 0; half < 2; ++half) {
+        float& logit = logits[index / 2][2 * half + index % 2];
+        logit = fmaf(logit, scale, bias);
+      }
+    }
+  }
+
   // Turns dot products into weights, in place.
   __device__ __forceinline__ void weigh(Logits& logits, int firstEntry, float factor) {
 #pragma unroll

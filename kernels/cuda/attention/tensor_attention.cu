@@ -86,7 +86,7 @@ __global__ void __launch_bounds__(kMostRowTiles * Sharers * kLanes, Columns < kM
     for (int stage = 0; stage < layout.stages - 1; ++stage) loader.loadNext(tileIn(stage));
     loadQueries(plan, layout, block);
     int stage = 0, freeStage = layout.stages - 1;
-    for (int first = entries.firstTileEntry(); first < entries.end; first += kTileEntries) {
+    for (int first = firstTileEntry(entries); first < entries.end; first += kTileEntries) {
       if (layout.stages == 3) {
         awaitCopies<1>();
       } else {
@@ -102,7 +102,9 @@ __global__ void __launch_bounds__(kMostRowTiles * Sharers * kLanes, Columns < kM
       if (computes) multiplyKeys<kSides>(layout, queries, tile + sharer * kSide * layout.entryStride, logits);
       if constexpr (Sharers > 1) exchangeLogits(layout, computes, rowTile, sharer, logits);
       if (computes) {
-        rows.weigh(logits, first, plan.attention.scale * kLog2OfE);
+        const bool biased = first < block.biasedEntries;
+        if (biased) rows.addBiases(logits, plan.attention.scale, plan.biasOf(block, first + laneIndex()));
+        rows.weigh(logits, first, biased ? kLog2OfE : plan.attention.scale * kLog2OfE);
         rows.mix(logits, tile + layout.valueOffset + sharer * Columns, layout.entryStride);
       }
       freeStage = stage;

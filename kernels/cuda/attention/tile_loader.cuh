@@ -11,7 +11,7 @@ class TileLoader {
   // It is number `place` of `warps`, or only watches if that is negative.
   __device__ TileLoader(const Plan& plan, const TileLayout& layout, const RowBlock& block, EntryRange entries,
                         int place, int warps)
-      : plan_(plan), layout_(layout), entries_(entries), place_(place), warps_(warps), next_(entries.firstTileEntry()) {
+      : plan_(plan), layout_(layout), entries_(entries), place_(place), warps_(warps), next_(firstTileEntry(entries)) {
 #pragma unroll
     for (int index = 0; index < kMostSegments; ++index) {
       const int list = layout.segments[index].list;
@@ -75,17 +75,17 @@ class TileLoader {
     }
   }
 
-  // Floats and ragged columns go through registers.
+  // Floats, bytes and ragged columns go through registers.
   __device__ __forceinline__ static void convertPiece(const Segment& segment, const std::byte* slot, int column,
                                                       uint16_t* target) {
     Piece values = {};
-    if (slot && segment.aligned) {
+    if (slot && segment.aligned && segment.pool.type == ElementType::Float32) {
       loadPiece(reinterpret_cast<const float*>(slot) + segment.columns.start + column, values);
     } else if (slot) {
 #pragma unroll
       for (int value = 0; value < kPieceValues; ++value) {
         if (column + value >= segment.columns.count) break;
-        values[value] = valueIn(slot, segment.pool.type, segment.columns.start + column + value);
+        values[value] = valueIn(slot, segment.pool, segment.columns.start + column + value);
       }
     }
     storePiece(values, target);

@@ -72,6 +72,10 @@ describe.each([true, false])("an int8 pool (exact: %s)", (exact) => {
     ["grouped heads", {}],
     ["split entries", { ...NARROW, cacheHeads: 1, sequences: [[1, 600]] }],
     ["columns that straddle scales", { keys: [[27, 41]], value: [5, 70], pageEntries: 7, cacheHeads: 1 }],
+    [
+      "whole scales in two pools",
+      { value: [32, 96], sequences: [[2, 70]], sharedKey: { lists: 1, pageEntries: 5, columns: [32, 32] } },
+    ],
     ["a key part in a pool of its own", { value: [0, 64], sharedKey: { lists: 1, pageEntries: 5, columns: [33, 9] } }],
   ])("%s", (_, shape) => {
     const random = new Random(2);
@@ -84,7 +88,7 @@ describe.each([true, false])("an int8 pool (exact: %s)", (exact) => {
       const shape: Shape = {
         ...PLAIN,
         keys: [[0, 32]],
-        value: [32, 12],
+        value: [32, 32],
         cacheHeads: 1,
         sequences: [
           [1, 2],
