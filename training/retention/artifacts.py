@@ -42,6 +42,15 @@ def weights_fingerprint(folder: Path) -> str:
     return digest.hexdigest()[:16]
 
 
+def artifact_files(folder: Path, contents: dict[str, object]) -> dict[str, object]:
+    """Puts each method's data in its envelope."""
+    model = {"name": folder.name, "fingerprint": weights_fingerprint(folder)}
+    return {
+        method: {"format": "headshard-artifact", "version": 1, "method": method, "model": model, "data": data}
+        for method, data in contents.items()
+    }
+
+
 @dataclass(frozen=True)
 class ByteMatrix:
     scales: list[float]
@@ -94,8 +103,4 @@ class Artifacts:
             "locret": {"layers": [heads.get(layer) for layer in range(self.layers)]},
             "moa": {"block": MOA_BLOCK, "minSpan": MOA_MIN_SPAN, "plans": self.plans},
         }
-        model = {"name": folder.name, "fingerprint": weights_fingerprint(folder)}
-        return {
-            method: {"format": "headshard-artifact", "version": 1, "method": method, "model": model, "data": data}
-            for method, data in contents.items()
-        }
+        return artifact_files(folder, contents)

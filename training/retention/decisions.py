@@ -29,7 +29,9 @@ def entries_of(budget: float, length: int) -> int:
     return math.floor(settled(budget * length)) if budget < 1 else int(budget)
 
 
-def best(scores: Tensor, count: int, among: Iterable[int] | None = None, exact_ties: bool = False) -> list[int]:
+def best(
+    scores: Tensor, count: int, among: Iterable[int] | None = None, exact_ties: bool = False, margin: float = MARGIN
+) -> list[int]:
     """The indices of the highest scores, in order of index.
 
     `exact_ties` is for scores that repeat bit for bit in any implementation. The later index then wins.
@@ -39,11 +41,11 @@ def best(scores: Tensor, count: int, among: Iterable[int] | None = None, exact_t
     if 0 < count < len(ranked):
         inside, outside = values[ranked[count - 1]], values[ranked[count]]
         # A score near zero may be the difference of larger numbers, and then has their error.
-        margin = MARGIN * max(abs(inside), abs(outside), float(scores.abs().median()))
+        gap = margin * max(abs(inside), abs(outside), float(scores.abs().median()))
         if inside == outside and exact_ties:
-            close = any(0 < abs(values[at] - inside) <= margin for at in ranked)
+            close = any(0 < abs(values[at] - inside) <= gap for at in ranked)
         else:
-            close = inside - outside <= margin
+            close = inside - outside <= gap
         if close:
             raise CloseCall(f"the cut falls between {inside} and {outside}")
     return sorted(ranked[:count])

@@ -20,11 +20,14 @@ class Block:
     project: Callable[[Tensor], list[Tensor]]
     # From the attention's input and the rotated keys, the key columns that each unit caches: [units, tokens, width].
     key_columns: Callable[[Tensor, Tensor], Tensor]
+    # Turns a rotated query into one over its unit's key columns: [query heads, width, columns].
+    absorption: Tensor
     # From the stream and the heads' outputs, the next stream.
     finish: Callable[[Tensor, Tensor], Tensor]
     # One row, or one for each cache head.
     frequencies: Tensor
     scale: float
+    cache_heads: int
     units: int
     window: int | None = None
 
@@ -71,16 +74,31 @@ def key_columns(attention: Attention, x: Tensor, keys: Tensor) -> Tensor:
     return torch.cat([joined, rotary[:: attention.cache_heads // units]], dim=-1)
 
 
+def absorption(attention: Attention, width: int) -> Tensor:
+    heads, per_unit = attention.query_heads, attention.cache_heads // unit_count(attention)
+    identity = torch.eye(width, dtype=torch.float64).expand(heads, -1, -1)
+    unrotated, rotary = identity.tensor_split([-attention.rotary_dim], dim=-1)
+    if isinstance(attention, LatentAttention) and attention.unrotated_dim:
+        ups = torch.cat([attention.get_submodule(f"W_ukv_{head + 1}").weight for head in range(attention.cache_heads)])
+        unrotated = unrotated @ ups.unflatten(0, (heads, -1))[:, : attention.unrotated_dim]
+    # A query is zero over the columns of its unit's other cache heads.
+    owners = torch.arange(heads) // (heads // attention.cache_heads) % per_unit
+    return torch.cat([*(unrotated * (owners == head)[:, None, None] for head in range(per_unit)), rotary], dim=-1)
+
+
 def decoder_block(layer: nn.Module) -> Block:
     attention = layer.self_attn
+    width = attention.heads(layer.input_layernorm.weight[None, None])[0].shape[-1]
     return Block(
         norm=layer.input_layernorm,
         # As a batch of single tokens, all are at position 0, where RoPE changes nothing.
         project=lambda x: [part[:, :, 0].transpose(0, 1) for part in attention.heads(x[:, None])],
         key_columns=partial(key_columns, attention),
+        absorption=absorption(attention, width),
         finish=lambda stream, mixed: layer.add_mlp(stream + attention.o_proj(mixed)),
         frequencies=attention.frequencies,
         scale=attention.scale,
+        cache_heads=attention.cache_heads,
         units=unit_count(attention),
     )
 
@@ -118,9 +136,13 @@ def gemma_block(layer: nn.Module, frequencies: Tensor) -> Block:
         norm=layer.input_layernorm,
         project=project,
         key_columns=lambda _, keys: keys[::group],
+        absorption=torch.eye(attention.head_dim, dtype=torch.float64).expand(
+            attention.config.num_attention_heads, -1, -1
+        ),
         finish=finish,
         frequencies=frequencies[None],
         scale=attention.scaling,
+        cache_heads=attention.config.num_key_value_heads,
         units=attention.config.num_key_value_heads,
         window=attention.sliding_window,
     )

@@ -38,7 +38,7 @@ def parse(policy: str) -> tuple[str, dict[str, Any]]:
     name, _, pairs = policy.partition(":")
     parameters: dict[str, Any] = {}
     for key, text in (pair.split("=") for pair in pairs.split(",")):
-        value = text if text.isalpha() else int(text) if text.isdigit() else float(text)
+        value = text if text[0].isalpha() else int(text) if text.isdigit() else float(text)
         parameters[key + "_" if keyword.iskeyword(key) else key.replace("-", "_")] = value
     return name, parameters
 

@@ -93,7 +93,8 @@ class Sequence:
         else:
             self.cache[place] = entries
 
-    def attend(self, place: tuple[int, int], queries: Tensor, origins: Tensor) -> Tensor:
+    def logits(self, place: tuple[int, int], queries: Tensor, origins: Tensor) -> Tensor:
+        """As [query heads, rows, entries], with -inf where a row may not look."""
         block, unit, rows = self.model.blocks[place[0]], self.cache[place], origins[:, None]
         visible = unit.origins <= rows
         if block.window:
@@ -101,8 +102,11 @@ class Sequence:
         elif self.mask:
             visible &= self.mask(*place, rows, unit.origins)
         logits = queries @ unit.keys.permute(1, 2, 0) * block.scale + unit.degrees.log()
-        self.attention[place] = logits.masked_fill(~visible, -torch.inf).softmax(-1)
-        return self.attention[place] @ unit.values.transpose(0, 1)
+        return logits.masked_fill(~visible, -torch.inf)
+
+    def attend(self, place: tuple[int, int], queries: Tensor, origins: Tensor) -> Tensor:
+        self.attention[place] = self.logits(place, queries, origins).softmax(-1)
+        return self.attention[place] @ self.cache[place].values.transpose(0, 1)
 
     def finish(self) -> None:
         """The last token predicts nothing, so it is never computed."""
