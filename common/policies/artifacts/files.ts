@@ -35,12 +35,25 @@ function parse<Schema extends z.ZodType>(schema: Schema, value: unknown, path: s
   );
 }
 
-function fitsModel({ chelsea, locret, moa }: Artifacts, config: ModelConfig): boolean {
+function fitsModel(artifact: Artifacts, config: ModelConfig): boolean {
+  const { chelsea, locret, moa, "attention-predictor": network, "top-theta": thresholds } = artifact;
   const layers = globalLayers(config);
   const coversUnits = (table: unknown[][]) =>
     layers.every((layer) => table[layer]?.length === unitCount(config, layer));
   const hasColumns = ({ scales, bytes }: ByteMatrix, columns: number) =>
     Buffer.from(bytes, "base64").length === scales.length * columns;
+  if (network) {
+    const { first, second, readout } = network;
+    const perFirst = [first.biases, ...second.weights].every(({ length }) => length === first.weights.length);
+    return perFirst && [second.biases, readout].every(({ length }) => length === second.weights.length);
+  }
+  if (thresholds) {
+    const coversHeads = (heads: number[][] = []) =>
+      heads.length === config.queryHeads && heads.every(({ length }) => length === thresholds.lengths.length);
+    return thresholds.tables.every(({ layerK, pre, post, dropped }) =>
+      layers.every((layer) => layerK[layer] && [pre, post, dropped].every((table) => coversHeads(table[layer]))),
+    );
+  }
   if (chelsea) return coversUnits(chelsea.unmatched);
   if (moa) return moa.plans.every(({ rules }) => coversUnits(rules));
   return layers.every((layer) => {

@@ -11,7 +11,34 @@ const byUnit = <Value extends z.ZodType>(value: Value) => z.array(z.array(value)
 const byteMatrix = z.object({ scales: z.array(z.number()).min(1), bytes: z.string() });
 export type ByteMatrix = z.output<typeof byteMatrix>;
 
+const kernel = z.array(z.array(z.number()).length(3)).length(3);
+const byHeadAndLength = z.array(z.array(z.array(z.number())));
+
 export const artifactData = {
+  "attention-predictor": z.object({
+    /** Multiplies the history before the network. */
+    inputScale: z.number().positive(),
+    /** Kernels are by row and then block, with the oldest row first. */
+    first: z.object({ weights: z.array(kernel).min(1).max(16), biases: z.array(z.number()) }),
+    second: z.object({ weights: z.array(z.array(kernel)).min(1).max(32), biases: z.array(z.number()) }),
+    readout: z.array(z.number()),
+  }),
+  "top-theta": z.object({
+    /** Counts of visible entries, ascending. */
+    lengths: z.array(z.number().positive()).min(1),
+    /** Each list is by layer, query head and length. `post` holds logarithms. */
+    tables: z
+      .array(
+        z.object({
+          k: z.int().positive(),
+          layerK: z.array(z.int().positive()),
+          pre: byHeadAndLength,
+          post: byHeadAndLength,
+          dropped: byHeadAndLength,
+        }),
+      )
+      .min(1),
+  }),
   chelsea: z.object({
     /** The share of a unit's keys that have no close neighbour to merge with. */
     unmatched: byUnit(z.number().min(0).max(1)),
