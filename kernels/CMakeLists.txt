@@ -20,9 +20,12 @@ add_library(headshard_cpu STATIC
   core/program.cc
   core/queue.cc
   core/resources.cc
+  core/sparse_operations.cc
   collectives/shared_memory.cc
   cpu/attention.cc
   cpu/backend.cc
+  cpu/choosing.cc
+  cpu/clusters.cc
   cpu/entries.cc
   cpu/experts.cc
   cpu/forms.cc
@@ -33,6 +36,7 @@ add_library(headshard_cpu STATIC
   cpu/peaks.cc
   cpu/sampler.cc
   cpu/scoring.cc
+  cpu/sparse_weights.cc
   cpu/thread_pool.cc)
 target_link_libraries(headshard_cpu PUBLIC Threads::Threads)
 
@@ -46,8 +50,8 @@ function(add_form name flags)
 endfunction()
 
 # Narrowest first: the linker keeps the first copy of an inline function that the forms share.
-set(whole_form attend_few_rows.cc attend_many_rows.cc float_matmul.cc form.cc integer_matmul.cc
-  key_products.cc peaks.cc rowwise.cc)
+set(whole_form attend_few_rows.cc attend_many_rows.cc few_logits.cc float_matmul.cc forecast.cc form.cc
+  integer_matmul.cc key_products.cc mix_values.cc peaks.cc rowwise.cc selection.cc)
 add_form(portable -DHEADSHARD_PORTABLE ${whole_form})
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   set(avx2 -mavx2 -mfma -mf16c)

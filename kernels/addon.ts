@@ -20,8 +20,12 @@ export interface DeviceOptions {
 export interface NativeDevice {
   createBuffer(type: ElementType, length: number): number;
   resizeBuffer(buffer: number, length: number): void;
-  write(buffer: number, source: HostArray, length: number): void;
-  read(buffer: number, target: HostArray, length: number): void;
+  /** A buffer in `bytes`, from the first address in them that is a multiple of 64. */
+  borrowBuffer(type: ElementType, length: number, bytes: ArrayBuffer): { buffer: number; byteOffset: number };
+  releaseBuffer(buffer: number): void;
+  /** `start` is the place in the buffer, counted like `length` in the array's elements. */
+  write(buffer: number, source: HostArray, length: number, start: number): void;
+  read(buffer: number, target: HostArray, length: number, start: number): void;
   createMatrix(type: string, rows: number, columns: number, skippedColumns: number): number;
   fillMatrix(matrix: number, firstRow: number, rowCount: number, stored: Uint8Array, rowStride: number): void;
   run(program: Int32Array, length: number): Promise<void>;

@@ -20,6 +20,16 @@ export interface PagePool {
   width: number;
 }
 
+/** A pool in memory that JavaScript owns. Pages that the running program does not use may be touched meanwhile. */
+export interface HostPool extends PagePool {
+  bytes: ArrayBuffer;
+  /** Of page 0. */
+  byteOffset: number;
+}
+
+const ELEMENT_BYTES = { float32: 4, bfloat16: 2, int8: 1 };
+const HOST_ALIGNMENT = 64;
+
 /** In elements of the pool's buffer. An int8 entry has scales too: see core/page_pool.h. */
 const entryLength = (type: PoolType, width: number) =>
   type === "int8" ? 2 * (Math.ceil(width / 2) + Math.ceil(width / 32)) : width;
@@ -64,6 +74,18 @@ export class Device {
     };
   }
 
+  /** Zeroed, and on the CPU resident only once touched. The device works on it in place, and it cannot be resized. */
+  hostPool(type: PoolType, pages: number, pageEntries: number, width: number): HostPool {
+    const length = pages * pageEntries * entryLength(type, width);
+    const bytes = new ArrayBuffer(length * ELEMENT_BYTES[type] + HOST_ALIGNMENT);
+    return { type, pageEntries, width, bytes, ...this.native.borrowBuffer(type, length, bytes) };
+  }
+
+  /** Frees the buffer of a pool, a view or an `IntBuffer`. A later one may get its id. */
+  release(buffer: number): void {
+    this.native.releaseBuffer(buffer);
+  }
+
   /** Its contents are lost. */
   resizePool({ type, buffer, pageEntries, width }: PagePool, pages: number): void {
     this.native.resizeBuffer(buffer, pages * pageEntries * entryLength(type, width));
@@ -85,14 +107,14 @@ export class Device {
     this.native.fillMatrix(matrix.id, firstRow, rowCount, stored, rowStride);
   }
 
-  /** Copies to the start of the view's buffer. */
+  /** Copies to the view's buffer from its offset on, whatever its strides. */
   write(view: View, values: Float32Array): void {
-    this.native.write(view.buffer, values, values.length);
+    this.native.write(view.buffer, values, values.length, view.offset);
   }
 
-  /** Copies from the start of the view's buffer. */
+  /** The reverse of `write`. */
   read(view: View, values: Float32Array): void {
-    this.native.read(view.buffer, values, values.length);
+    this.native.read(view.buffer, values, values.length, view.offset);
   }
 
   /** Runs and clears what was recorded. Until it settles, the device takes no other call but `close`. */

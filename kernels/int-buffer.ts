@@ -21,11 +21,11 @@ export class IntBuffer {
     this.floats = new Float32Array(grown.buffer);
   }
 
-  upload(length: number): void {
-    this.device.write(this.id, this.ints, length);
+  upload(length: number, start = 0): void {
+    this.device.write(this.id, this.ints.subarray(start), length, start);
   }
 
-  download(length: number): void {
-    this.device.read(this.id, this.ints, length);
+  download(length: number, start = 0): void {
+    this.device.read(this.id, this.ints.subarray(start), length, start);
   }
 }

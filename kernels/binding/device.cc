@@ -1,11 +1,14 @@
 #include "binding/device.h"
 
+#include <map>
 #include <optional>
 
 #include "core/queue.h"
 
 namespace headshard {
 namespace {
+
+constexpr size_t kBorrowedAlignment = 64;
 
 ElementType elementTypeOf(const std::string& name) {
   if (name == "float32") return ElementType::Float32;
@@ -29,6 +32,8 @@ class Device : public Napi::ObjectWrap<Device> {
                        {
                            InstanceMethod<&Device::createBuffer>("createBuffer"),
                            InstanceMethod<&Device::resizeBuffer>("resizeBuffer"),
+                           InstanceMethod<&Device::borrowBuffer>("borrowBuffer"),
+                           InstanceMethod<&Device::releaseBuffer>("releaseBuffer"),
                            InstanceMethod<&Device::write>("write"),
                            InstanceMethod<&Device::read>("read"),
                            InstanceMethod<&Device::createMatrix>("createMatrix"),
@@ -81,6 +86,7 @@ class Device : public Napi::ObjectWrap<Device> {
     completion_.Release();
     resources_.reset();
     backend_.reset();
+    borrowed_.clear();
     if (!exiting_) exitHook_.Remove(Env());
   }
 
@@ -96,11 +102,40 @@ class Device : public Napi::ObjectWrap<Device> {
 
   void resizeBuffer(const Napi::CallbackInfo& info) { idleResources().resizeBuffer(intOf(info[0]), sizeOf(info[1])); }
 
-  void write(const Napi::CallbackInfo& info) {
-    idleResources().write(intOf(info[0]), bytesOf(info[1], sizeOf(info[2])));
+  Napi::Value borrowBuffer(const Napi::CallbackInfo& info) {
+    const ElementType type = elementTypeOf(textOf(info[0]));
+    const size_t length = sizeOf(info[1]);
+    check(info[2].IsArrayBuffer(), "expected an ArrayBuffer");
+    Napi::ArrayBuffer bytes = info[2].As<Napi::ArrayBuffer>();
+    const size_t byteOffset = -reinterpret_cast<uintptr_t>(bytes.Data()) % kBorrowedAlignment;
+    check(bytes.Data() && byteOffset + length * bytesOf(type) <= bytes.ByteLength(), "the array is too short");
+    const int id = idleResources().borrowBuffer(type, length, static_cast<std::byte*>(bytes.Data()) + byteOffset);
+    borrowed_[id] = Napi::Persistent(bytes);
+    Napi::Object result = Napi::Object::New(Env());
+    result.Set("buffer", id);
+    result.Set("byteOffset", byteOffset);
+    return result;
   }
 
-  void read(const Napi::CallbackInfo& info) { idleResources().read(intOf(info[0]), bytesOf(info[1], sizeOf(info[2]))); }
+  void releaseBuffer(const Napi::CallbackInfo& info) {
+    const int id = intOf(info[0]);
+    idleResources().releaseBuffer(id);
+    borrowed_.erase(id);
+  }
+
+  static size_t byteOffsetOf(const Napi::CallbackInfo& info) {
+    return sizeOf(info[3]) * info[1].As<Napi::TypedArray>().ElementSize();
+  }
+
+  void write(const Napi::CallbackInfo& info) {
+    const std::span<std::byte> source = bytesOf(info[1], sizeOf(info[2]));
+    idleResources().write(intOf(info[0]), byteOffsetOf(info), source);
+  }
+
+  void read(const Napi::CallbackInfo& info) {
+    const std::span<std::byte> target = bytesOf(info[1], sizeOf(info[2]));
+    idleResources().read(intOf(info[0]), byteOffsetOf(info), target);
+  }
 
   Napi::Value createMatrix(const Napi::CallbackInfo& info) {
     const MatrixShape shape{weightTypeOf(textOf(info[0])), intOf(info[1]), intOf(info[2]), intOf(info[3])};
@@ -125,6 +160,8 @@ class Device : public Napi::ObjectWrap<Device> {
 
   void close(const Napi::CallbackInfo&) { release(); }
 
+  // Keeps the memory of borrowed buffers from being collected.
+  std::map<int, Napi::Reference<Napi::ArrayBuffer>> borrowed_;
   std::unique_ptr<Backend> backend_;
   std::optional<Resources> resources_;
   std::optional<Queue> queue_;

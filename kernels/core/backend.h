@@ -2,7 +2,7 @@
 
 #include <memory>
 
-#include "core/operations.h"
+#include "core/sparse_operations.h"
 
 namespace headshard {
 
@@ -18,6 +18,8 @@ class Backend {
   virtual ~Backend() = default;
 
   virtual std::unique_ptr<Memory> allocate(size_t bytes) = 0;
+  // Lets operations work in place on host memory, which outlives the result.
+  virtual std::unique_ptr<Memory> borrow(std::span<std::byte> host) = 0;
   virtual void write(std::byte* target, std::span<const std::byte> source) = 0;
   virtual void read(const std::byte* source, std::span<std::byte> target) = 0;
   virtual std::unique_ptr<Matrix> createMatrix(const MatrixShape& shape) = 0;
@@ -47,11 +49,20 @@ class Backend {
                            const View& target) = 0;
   virtual void readSlots(const PagePool& pool, const int32_t* slots, const View& target) = 0;
   virtual void writeSlots(const View& source, const int32_t* slots, const PagePool& pool) = 0;
+  virtual void copyPages(const PageCopies& copies) = 0;
   virtual void logits(const KeyLogits& logits) = 0;
   virtual void softmax(const View& values, const PeakCounts& peaks) = 0;
   virtual void sumRows(const View& source, const View& target) = 0;
   virtual void matchNeighbours(const Matching& matching) = 0;
   virtual void mixRows(const Mixes& mixes, const View& values) = 0;
+  virtual void boundRows(const View& source, const View& least, const View& most) = 0;
+  virtual void chooseLargest(const LargestChoice& choice) = 0;
+  virtual void poolWeights(const WeightPooling& pooling) = 0;
+  virtual void forecast(const Forecast& forecast) = 0;
+  virtual void clusterRows(const Clustering& clustering) = 0;
+  virtual void chooseClusters(const ClusterChoice& choice) = 0;
+  virtual void sparsify(const Sparsification& sparse) = 0;
+  virtual void mixValues(const ValueMix& mix) = 0;
   virtual void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) = 0;
   virtual void expertMatmul(const View& input, std::span<const Matrix* const> experts, const Choice* choices,
                             const View& output) = 0;

@@ -90,6 +90,15 @@ void Interpreter::writeSlots(ProgramReader& in, int rows) {
   backend_.writeSlots(source, slots, pool);
 }
 
+void Interpreter::copyPages(ProgramReader& in, int count) {
+  const PagePool source = in.pool();
+  const int32_t* pairs = in.records<const int32_t>(in.count(), size_t{2} * count);
+  const PagePool target = in.pool();
+  check(source.type == target.type && source.pageEntries == target.pageEntries && source.width == target.width,
+        "the pages of the two pools differ");
+  if (count > 0) backend_.copyPages({source, reinterpret_cast<const PagePair*>(pairs), count, target});
+}
+
 void Interpreter::logits(ProgramReader& in, int rows) {
   KeyLogits logits{};
   logits.directory = in.directory();

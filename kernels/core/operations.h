@@ -1,4 +1,4 @@
-// The arguments of the device operations. kernels/program.ts says what each one computes.
+// The arguments of the device operations. kernels/program.ts and cache-program.ts say what each one computes.
 #pragma once
 
 #include <cstddef>
@@ -118,6 +118,22 @@ struct Attention {
   PartialAttention output;
   // It has no data when there is none.
   PagePool bias;
+};
+
+struct PagePair {
+  int32_t source;
+  int32_t target;
+};
+
+struct PageCopies {
+  PagePool source;
+  const PagePair* pairs;
+  int count;
+  PagePool target;
+
+  constexpr bool holds(const PagePair& pair) const {
+    return pair.source >= 0 && pair.source < source.pageCount && pair.target >= 0 && pair.target < target.pageCount;
+  }
 };
 
 struct KeyLogits {

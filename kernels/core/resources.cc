@@ -1,5 +1,7 @@
 #include "core/resources.h"
 
+#include <algorithm>
+
 #include "core/arithmetic.h"
 #include "core/check.h"
 
@@ -8,29 +10,60 @@ namespace headshard {
 // Keeps every product of two sizes far from overflow.
 constexpr int kMaxMatrixSide = 1 << 24;
 
+int Resources::add(Buffer buffer) {
+  if (releasedIds_.empty()) {
+    buffers_.push_back(std::move(buffer));
+    return buffers_.size() - 1;
+  }
+  const int id = releasedIds_.back();
+  releasedIds_.pop_back();
+  buffers_[id] = std::move(buffer);
+  return id;
+}
+
 int Resources::createBuffer(ElementType type, size_t length) {
-  buffers_.push_back({backend_.allocate(length * bytesOf(type)), type, length});
-  return buffers_.size() - 1;
+  return add({backend_.allocate(length * bytesOf(type)), type, length});
+}
+
+int Resources::borrowBuffer(ElementType type, size_t length, std::byte* host) {
+  return add({backend_.borrow({host, length * bytesOf(type)}), type, length, host});
+}
+
+void Resources::releaseBuffer(int id) {
+  buffer(id);
+  releasedIds_.push_back(id);
+  buffers_[id] = {};
 }
 
 void Resources::resizeBuffer(int id, size_t length) {
+  check(!buffer(id).host, "a pool in host memory cannot be resized");
   const ElementType type = buffer(id).type;
   buffers_[id] = {backend_.allocate(length * bytesOf(type)), type, length};
 }
 
 const Buffer& Resources::buffer(int id) const {
-  check(static_cast<size_t>(id) < buffers_.size(), "no such buffer");
+  check(static_cast<size_t>(id) < buffers_.size() && buffers_[id].memory, "no such buffer");
   return buffers_[id];
 }
 
-void Resources::write(int id, std::span<const std::byte> source) {
-  check(source.size() <= buffer(id).bytes(), "the data is larger than the buffer");
-  backend_.write(buffer(id).memory->data(), source);
+void Resources::write(int id, size_t byteOffset, std::span<const std::byte> source) {
+  const Buffer& target = buffer(id);
+  check(byteOffset + source.size() <= target.bytes(), "the data is larger than the buffer");
+  if (target.host) {
+    std::copy(source.begin(), source.end(), target.host + byteOffset);
+  } else {
+    backend_.write(target.memory->data() + byteOffset, source);
+  }
 }
 
-void Resources::read(int id, std::span<std::byte> target) {
-  check(target.size() <= buffer(id).bytes(), "the buffer is smaller than the read");
-  backend_.read(buffer(id).memory->data(), target);
+void Resources::read(int id, size_t byteOffset, std::span<std::byte> target) {
+  const Buffer& source = buffer(id);
+  check(byteOffset + target.size() <= source.bytes(), "the buffer is smaller than the read");
+  if (source.host) {
+    std::copy_n(source.host + byteOffset, target.size(), target.begin());
+  } else {
+    backend_.read(source.memory->data() + byteOffset, target);
+  }
 }
 
 int Resources::createMatrix(const MatrixShape& shape) {

@@ -10,6 +10,8 @@ struct Buffer {
   std::unique_ptr<Memory> memory;
   ElementType type;
   size_t length;
+  // Where the host sees a borrowed buffer, and null for any other.
+  std::byte* host = nullptr;
 
   size_t bytes() const { return length * bytesOf(type); }
 };
@@ -20,11 +22,14 @@ class Resources {
   explicit Resources(Backend& backend) : backend_(backend) {}
 
   int createBuffer(ElementType type, size_t length);
+  // The caller keeps `host` alive until the buffer is released.
+  int borrowBuffer(ElementType type, size_t length, std::byte* host);
+  void releaseBuffer(int id);
   // Keeps the id but not the contents.
   void resizeBuffer(int id, size_t length);
   const Buffer& buffer(int id) const;
-  void write(int id, std::span<const std::byte> source);
-  void read(int id, std::span<std::byte> target);
+  void write(int id, size_t byteOffset, std::span<const std::byte> source);
+  void read(int id, size_t byteOffset, std::span<std::byte> target);
 
   int createMatrix(const MatrixShape& shape);
   const Matrix& matrix(int id) const;
@@ -32,8 +37,11 @@ class Resources {
   void fillMatrix(int id, int firstRow, int rowCount, std::span<const std::byte> stored, size_t rowStride);
 
  private:
+  int add(Buffer buffer);
+
   Backend& backend_;
   std::vector<Buffer> buffers_;
+  std::vector<int> releasedIds_;
   std::vector<std::unique_ptr<Matrix>> matrices_;
 };
 

@@ -3,12 +3,15 @@
 #include <cmath>
 
 #include "cpu/attention.h"
+#include "cpu/choosing.h"
+#include "cpu/clusters.h"
 #include "cpu/entries.h"
 #include "cpu/experts.h"
 #include "cpu/matmul.h"
 #include "cpu/merging.h"
 #include "cpu/sampler.h"
 #include "cpu/scoring.h"
+#include "cpu/sparse_weights.h"
 
 namespace headshard::cpu {
 namespace {
@@ -25,6 +28,10 @@ class CpuBackend final : public Backend {
   std::unique_ptr<Memory> allocate(size_t bytes) override {
     using Pages = MappedMemory::Pages;
     return std::make_unique<MappedMemory>(bytes, bytes >= kHugePagesFrom ? Pages::Huge : Pages::Small);
+  }
+
+  std::unique_ptr<Memory> borrow(std::span<std::byte> host) override {
+    return std::make_unique<BorrowedMemory>(host.data());
   }
 
   void write(std::byte* target, std::span<const std::byte> source) override {
@@ -137,6 +144,8 @@ class CpuBackend final : public Backend {
     entries_.writeSlots(source, slots, pool);
   }
 
+  void copyPages(const PageCopies& copies) override { entries_.copyPages(copies); }
+
   void logits(const KeyLogits& logits) override { scoring_.logits(logits); }
 
   void softmax(const View& values, const PeakCounts& peaks) override { scoring_.softmax(values, peaks); }
@@ -146,6 +155,24 @@ class CpuBackend final : public Backend {
   void matchNeighbours(const Matching& matching) override { cpu::matchNeighbours(context_, matching); }
 
   void mixRows(const Mixes& mixes, const View& values) override { cpu::mixRows(context_, mixes, values); }
+
+  void boundRows(const View& source, const View& least, const View& most) override {
+    cpu::boundRows(context_, source, least, most);
+  }
+
+  void chooseLargest(const LargestChoice& choice) override { cpu::chooseLargest(context_, choice); }
+
+  void poolWeights(const WeightPooling& pooling) override { cpu::poolWeights(context_, pooling); }
+
+  void forecast(const Forecast& forecast) override { cpu::forecast(context_, forecast); }
+
+  void clusterRows(const Clustering& clustering) override { cpu::clusterRows(context_, clustering); }
+
+  void chooseClusters(const ClusterChoice& choice) override { cpu::chooseClusters(context_, choice); }
+
+  void sparsify(const Sparsification& sparse) override { cpu::sparsify(context_, sparse); }
+
+  void mixValues(const ValueMix& mix) override { cpu::mixValues(context_, mix); }
 
   void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) override {
     experts_.route(logits, bias, routing, choices);

@@ -1,5 +1,7 @@
 #include "cpu/entries.h"
 
+#include <cstring>
+
 #include "cpu/page_directory.h"
 
 namespace headshard::cpu {
@@ -58,6 +60,16 @@ void Entries::readSlots(const PagePool& pool, const int32_t* slots, const View& 
 void Entries::writeSlots(const View& source, const int32_t* slots, const PagePool& pool) {
   findSlots(pool, slots, source.rows);
   store(source, pool);
+}
+
+void Entries::copyPages(const PageCopies& copies) {
+  for (const PagePair& pair : std::span(copies.pairs, copies.count))
+    check(copies.holds(pair), "a page lies outside the pool");
+  const size_t bytes = copies.source.pageBytes();
+  context_.forEachRow(copies.count, bytes / sizeof(float), [&](int index, int) {
+    const PagePair& pair = copies.pairs[index];
+    std::memmove(copies.target.data + pair.target * bytes, copies.source.data + pair.source * bytes, bytes);
+  });
 }
 
 void Entries::findSlots(const PagePool& pool, const int32_t* slots, int count) {

@@ -13,6 +13,7 @@ class Entries {
   void read(const PageDirectory& directory, const CacheLists& cache, int firstEntry, const View& target);
   void readSlots(const PagePool& pool, const int32_t* slots, const View& target);
   void writeSlots(const View& source, const int32_t* slots, const PagePool& pool);
+  void copyPages(const PageCopies& copies);
 
  private:
   void findSlots(const PagePool& pool, const int32_t* slots, int count);

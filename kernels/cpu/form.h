@@ -4,7 +4,7 @@
 #include <string_view>
 #include <vector>
 
-#include "core/operations.h"
+#include "core/sparse_operations.h"
 #include "cpu/weight_layout.h"
 
 namespace headshard::cpu {
@@ -119,6 +119,44 @@ constexpr size_t keyTileBytes(int keyWidth) {
   return sizeof(float) * kMaxKeyTile * (keyWidth + size_t{32} * kMaxKeyParts);
 }
 
+// Up to this many rows read their keys in place, if those are whole vectors.
+inline constexpr size_t kFewLogitsRows = 8;
+
+inline constexpr int kMaxLanes = 16;
+
+// Rows are counted from the oldest.
+struct ForecastTile {
+  int unit;
+  int firstRow;
+  int endRow;
+  ColumnRange columns;
+};
+
+// The largest tile, and the room for its input and its hidden layer with their margins.
+inline constexpr int kForecastRows = 8;
+inline constexpr int kForecastColumns = 15 * kMaxLanes;
+inline constexpr int kForecastStride = kForecastColumns + 2 * kMaxLanes;
+constexpr size_t forecastScratchBytes(int hiddenChannels) {
+  return sizeof(float) * kForecastStride * (kForecastRows + 4) * (1 + hiddenChannels);
+}
+
+// A key and a column for each value.
+constexpr size_t selectionBytes(size_t count) { return 2 * sizeof(int32_t) * (count + 2 * kMaxLanes); }
+
+// One row of weights for the first `entries` of a list.
+struct MixTask {
+  const float* weights;
+  int entries;
+  PagedEntries values;
+  float* output;
+  std::byte* widened;
+  std::byte* scratch;
+};
+
+constexpr size_t mixScratchBytes(size_t entries, size_t valueWidth) {
+  return sizeof(float) * (entries + valueWidth + 3 * kMaxLanes);
+}
+
 struct AttentionKernel {
   void (*run)(const AttentionTask& task);
   int mostRows;
@@ -149,6 +187,16 @@ struct Form {
   int manyRowsFrom;
   void (*logits)(const LogitsTask& task);
   void (*matchChunk)(const Matching& matching, int firstItem, std::byte* scratch);
+  // Finds the nearest centroid of kMaxKeyTile rows, given half of each one's squared norm.
+  void (*assignTile)(const Clustering& clustering, int firstRow, const float* centroids, const float* halfSquares,
+                     std::byte* scratch);
+  // The largest of each page of columns, over all heads of the first row.
+  void (*poolPages)(const View& weights, int pageEntries, float* target);
+  void (*forecast)(const Forecast& forecast, const ForecastTile& tile, std::byte* scratch);
+  // The places of the `wanted` largest values, from one to all of them, in ascending order. They lie in the scratch.
+  const int32_t* (*selectLargest)(const float* values, int count, int wanted, bool laterWinsTies, std::byte* scratch);
+  void (*sparsifyRow)(const Sparsification& sparse, int row, int head, std::byte* scratch);
+  void (*mixRow)(const MixTask& task);
 
   void (*addScaled)(const float* source, float factor, int count, float* target);
   void (*rmsNorm)(const float* source, const float* gain, float epsilon, int count, float* target);

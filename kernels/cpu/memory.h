@@ -22,6 +22,15 @@ class MappedMemory final : public Memory {
   std::byte* data_;
 };
 
+class BorrowedMemory final : public Memory {
+ public:
+  explicit BorrowedMemory(std::byte* data) : data_(data) {}
+  std::byte* data() const override { return data_; }
+
+ private:
+  std::byte* const data_;
+};
+
 // Lays weights end to end in huge pages, since decoding streams through all of them for every token.
 class WeightArena {
  public:

@@ -6,6 +6,8 @@ namespace headshard::cpu {
 namespace {
 
 constexpr int kTasksPerThread = 8;
+// A few rows stream their keys, and each task has to start its prefetching afresh.
+constexpr int kLeastStreamedColumns = 256;
 constexpr int kSumColumns = 1024;
 
 bool shareLists(const KeyLogits& logits, int head, int other) {
@@ -61,7 +63,10 @@ void Scoring::logits(const KeyLogits& logits) {
   // A logit's bits do not depend on where the columns are cut.
   const int64_t width = logits.target.width, groups = groups_.size();
   const int64_t wanted = divideUp<int64_t>(kTasksPerThread * context_.pool.size(), groups);
-  const int64_t columns = roundUp<int64_t>(divideUp(width, wanted), kMaxKeyTile), cuts = divideUp(width, columns);
+  const int64_t streamed = std::max<int64_t>(divideUp<int64_t>(width, context_.pool.size()), kLeastStreamedColumns);
+  const bool streams = groups_[0].rows.size() <= kFewLogitsRows;
+  const int64_t columns = roundUp<int64_t>(streams ? streamed : divideUp(width, wanted), kMaxKeyTile);
+  const int64_t cuts = divideUp(width, columns);
   context_.pool.forEach(groups * cuts, [&](int index, int thread) {
     LogitsTask task = groups_[index / cuts];
     task.begin = index % cuts * columns;
@@ -73,12 +78,10 @@ void Scoring::logits(const KeyLogits& logits) {
 }
 
 void Scoring::softmax(const View& values, const PeakCounts& peaks) {
-  context_.forEachRow(values.rows, static_cast<size_t>(values.heads) * values.width, [&](int row, int) {
-    for (int head = 0; head < values.heads; ++head) {
-      const int count =
-          context_.form.softmax(values.at(row, head), values.width, peaks.counts.data ? peaks.margin : -1);
-      if (peaks.counts.data) *peaks.counts.at(row, head) = count;
-    }
+  context_.forEachRow(values.rows * values.heads, values.width, [&](int index, int) {
+    const int row = index / values.heads, head = index % values.heads;
+    const int count = context_.form.softmax(values.at(row, head), values.width, peaks.counts.data ? peaks.margin : -1);
+    if (peaks.counts.data) *peaks.counts.at(row, head) = count;
   });
 }
 

@@ -123,6 +123,17 @@ class CudaBackend final : public Backend {
 
   void mixRows(const Mixes& mixes, const View& values) override { cuda::mixRows(context_, mixes, values); }
 
+  void boundRows(const View&, const View&, const View&) override { check(false, "not yet on CUDA"); }
+  void chooseLargest(const LargestChoice&) override { check(false, "not yet on CUDA"); }
+  void poolWeights(const WeightPooling&) override { check(false, "not yet on CUDA"); }
+  void forecast(const Forecast&) override { check(false, "not yet on CUDA"); }
+  void clusterRows(const Clustering&) override { check(false, "not yet on CUDA"); }
+  void chooseClusters(const ClusterChoice&) override { check(false, "not yet on CUDA"); }
+  void sparsify(const Sparsification&) override { check(false, "not yet on CUDA"); }
+  void mixValues(const ValueMix&) override { check(false, "not yet on CUDA"); }
+  void copyPages(const PageCopies&) override { check(false, "not yet on CUDA"); }
+  std::unique_ptr<Memory> borrow(std::span<std::byte>) override { throw std::runtime_error("not yet on CUDA"); }
+
   void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) override {
     cuda::route(context_, logits, bias, routing, choices);
   }

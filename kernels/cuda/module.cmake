@@ -35,6 +35,7 @@ set(host_sources
   core/program.cc
   core/queue.cc
   core/resources.cc
+  core/sparse_operations.cc
   cuda/attention/tile_layout.cc
   cuda/backend.cc
   cuda/blas.cc

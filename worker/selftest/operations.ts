@@ -7,6 +7,7 @@ import { policyCases } from "./cases/policies.ts";
 import { productCases } from "./cases/products.ts";
 import { rowwiseCases } from "./cases/rowwise.ts";
 import { samplingCase } from "./cases/sampling.ts";
+import { sparseCases } from "./cases/sparse.ts";
 import {
   type Check,
   EXACT_TOLERANCE,
@@ -19,7 +20,14 @@ import {
 import { type Case, type Size, Trial } from "./trial.ts";
 
 /** Every operation but the collectives. One that a case needs for its inputs comes before it. */
-export const CASES: Case[] = [...rowwiseCases, ...productCases, ...attentionCases, ...policyCases, samplingCase];
+export const CASES: Case[] = [
+  ...rowwiseCases,
+  ...productCases,
+  ...attentionCases,
+  ...policyCases,
+  ...sparseCases,
+  samplingCase,
+];
 
 async function attempt({ prepare }: Case, trial: Trial) {
   const record = prepare(trial);

@@ -24,6 +24,8 @@ export interface Case {
 const ROWS = { ragged: 5, aligned: 37, large: 257 };
 const WIDTHS = { ragged: 77, aligned: 256, large: 2048 };
 
+const wholeBuffer = ({ buffer }: View) => new View(buffer, 0, 0, 1);
+
 /** The memory of one case on one device. Two trials of a case and size hold the same inputs. */
 export class Trial {
   readonly random = new Random(1);
@@ -99,14 +101,14 @@ export class Trial {
       for (let column = 0; column < width; column++) host[start + column] = value(column);
     }
     const view = new View(this.device.floats(1, host.length).buffer, gap, rowStride, width, heads, width + gap);
-    this.device.write(view, host);
+    this.device.write(wholeBuffer(view), host);
     this.bytes += 4 * rows * heads * width;
     return { view, host };
   }
 
   private watch({ view, host }: { view: View; host: Float32Array }): View {
     this.compare(() => {
-      this.device.read(view, host);
+      this.device.read(wholeBuffer(view), host);
       const { rowStride } = view;
       return Array.from({ length: host.length / rowStride }, (_, row) =>
         host.subarray(row * rowStride, (row + 1) * rowStride),

@@ -1,26 +1,22 @@
 // Attention for a few query rows, as in decoding. Lanes run along an entry's columns, read straight from the pages.
-#include "cpu/vector/paged_reader.h"
+#include "cpu/vector/few_rows.h"
 
 namespace headshard::cpu::HEADSHARD_FORM {
 namespace {
 
 constexpr int kTile = 64;
-// Rows whose sums fit in the registers together.
-constexpr int kGroupRows = kLanes == 16 ? 4 : 3;
 constexpr int kEntriesPerTick = 4;
 
-// Int8 entries are read in place only by whole chunks, which then lie under one scale each.
 bool hasWholeChunks(const AttentionTask& task) {
-  int bounds = task.values.columns.start | task.values.columns.count;
-  for (const PagedEntries& keys : std::span(task.keys, task.keyPartCount))
-    bounds |= keys.columns.start | keys.columns.count;
-  return bounds % kChunkColumns == 0;
+  bool whole = isWholeChunks(task.values.columns);
+  for (const PagedEntries& keys : std::span(task.keys, task.keyPartCount)) whole &= isWholeChunks(keys.columns);
+  return whole;
 }
 
 template <class Element>
 class FewRows {
   static constexpr bool kBytes = std::is_same_v<Element, int8_t>;
-  using Read = Elements<std::conditional_t<kBytes, float, Element>>;
+  using Read = ChunkOrder<Element>;
 
  public:
   explicit FewRows(const AttentionTask& task)
@@ -61,31 +57,6 @@ class FewRows {
       }
       largest_[row] = kNoLogit;
       sums_[row] = Floats{};
-    }
-  }
-
-  template <bool Partial>
-  static INLINE Chunk readChunk(const Element* entry, size_t scalesOffset, unsigned start, int columns) {
-    if constexpr (kBytes) {
-      const Floats scale = splatScale(entry + scalesOffset + start / kScaleColumns * 2);
-      return {{toFloats(loadSignedBytes(entry + start)) * scale,
-               toFloats(loadSignedBytes(entry + start + kLanes)) * scale}};
-    } else {
-      return Partial ? Read::readPartial(entry + start, columns) : Read::read(entry + start);
-    }
-  }
-
-  // Adds one chunk of four entries' keys to their dot products with each row's query.
-  template <int Rows, bool Partial>
-  static INLINE void addKeyChunk(const Element* const* entries, size_t scalesOffset, int start, int columns,
-                                 const Chunk* queries, int queryStride, Floats (&dots)[Rows][4]) {
-    UNROLLED_FOR (entry, 4) {
-      const Chunk key = readChunk<Partial>(entries[entry], scalesOffset, start, columns);
-      UNROLLED_FOR (half, 2) {
-        UNROLLED_FOR (row, Rows) {
-          dots[row][entry] = multiplyAdd(key.halves[half], queries[row * queryStride].halves[half], dots[row][entry]);
-        }
-      }
     }
   }
 

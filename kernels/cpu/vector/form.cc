@@ -5,7 +5,7 @@
 
 namespace headshard::cpu::HEADSHARD_FORM {
 
-static_assert(kRowVectors * kLanes <= kMaxAttentionRows);
+static_assert(kRowVectors * kLanes <= kMaxAttentionRows && kLanes <= kMaxLanes);
 
 extern constinit const Form kForm{
     .name = NAME_OF(HEADSHARD_FORM),
@@ -19,6 +19,12 @@ extern constinit const Form kForm{
     .manyRowsFrom = kLanes == 16 ? 12 : 7,
     .logits = logits,
     .matchChunk = matchChunk,
+    .assignTile = assignTile,
+    .poolPages = poolPages,
+    .forecast = forecast,
+    .selectLargest = selectLargest,
+    .sparsifyRow = sparsifyRow,
+    .mixRow = mixRow,
     .addScaled = addScaled,
     .rmsNorm = rmsNorm,
     .rotate = rotate,

@@ -17,7 +17,16 @@ void readRow(const Panels& panels, int row, float* target);
 void attendFewRows(const AttentionTask& task);
 void attendManyRows(const AttentionTask& task);
 void logits(const LogitsTask& task);
+// What `logits` does for all but a few rows.
+void tiledLogits(const LogitsTask& task);
 void matchChunk(const Matching& matching, int firstItem, std::byte* scratch);
+void assignTile(const Clustering& clustering, int firstRow, const float* centroids, const float* halfSquares,
+                std::byte* scratch);
+void poolPages(const View& weights, int pageEntries, float* target);
+void forecast(const Forecast& forecast, const ForecastTile& tile, std::byte* scratch);
+const int32_t* selectLargest(const float* values, int count, int wanted, bool laterWinsTies, std::byte* scratch);
+void sparsifyRow(const Sparsification& sparse, int row, int head, std::byte* scratch);
+void mixRow(const MixTask& task);
 void addScaled(const float* source, float factor, int count, float* target);
 void rmsNorm(const float* source, const float* gain, float epsilon, int count, float* target);
 void rotate(const float* table, bool interleaved, int count, float* target);

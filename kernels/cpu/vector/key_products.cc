@@ -1,9 +1,15 @@
-// Dot products of keys in float32, for scoring and for merging. A tile of keys is transposed once, so that lanes run
-// along the keys and no product sums across them.
+// Dot products of keys in float32, for scoring, merging and clustering. A tile of keys is transposed once, so that
+// lanes run along the keys and no product sums across them.
 #include "cpu/vector/paged_reader.h"
 
 namespace headshard::cpu::HEADSHARD_FORM {
 namespace {
+
+// The sums of a band of rows with a tile fill the registers.
+constexpr int kBand = 6;
+constexpr int kVectors = kLanes == 16 ? 4 : 2;
+constexpr int kTile = kVectors * kLanes;
+static_assert(kMaxKeyTile % kTile == 0);
 
 // Lays some columns of kLanes keys out as one vector per column, `stride` vectors apart.
 void transposeKeys(const float* const* keys, ColumnRange columns, Floats* target, int stride) {
@@ -41,12 +47,6 @@ INLINE void addProducts(const float* const (&rows)[Rows], const Floats* tile, in
 }
 
 class TiledLogits {
-  // The sums of a band of rows with a tile fill the registers.
-  static constexpr int kBand = 6;
-  static constexpr int kVectors = kLanes == 16 ? 4 : 2;
-  static constexpr int kTile = kVectors * kLanes;
-  static_assert(kTile <= kMaxKeyTile);
-
  public:
   explicit TiledLogits(const LogitsTask& task) : task_(task), tile_(reinterpret_cast<Floats*>(task.scratch)) {}
 
@@ -68,7 +68,7 @@ class TiledLogits {
           lookahead.advance(bytesPerBand);
           multiply(band, first, count);
         }
-        for (const LogitsRow& one : band) hide(one, first, first + count);
+        for (const LogitsRow& one : band) hideUnseen(one, first, first + count);
       }
     }
   }
@@ -124,14 +124,6 @@ class TiledLogits {
       std::memcpy(band[row].logits + first, ragged[row], count * sizeof(float));
   }
 
-  static INLINE void hide(const LogitsRow& row, int begin, int end) {
-    const auto fill = [&](int from, int to) {
-      for (; from < to; from += kLanes) storeFloats(row.logits + from, splat(-kInfinity), to - from);
-    };
-    fill(begin, smaller(row.begin, end));
-    fill(larger(row.end, begin), end);
-  }
-
   const LogitsTask& task_;
   Floats* const tile_;
 };
@@ -148,7 +140,7 @@ float inverseNorm(const float* key, int width) {
 
 }  // namespace
 
-void logits(const LogitsTask& task) { TiledLogits(task).run(); }
+void tiledLogits(const LogitsTask& task) { TiledLogits(task).run(); }
 
 // Lanes run along the even items, and each keeps its best so far. Short tiles and bands repeat their last item.
 void matchChunk(const Matching& matching, int firstItem, std::byte* scratch) {
@@ -188,6 +180,39 @@ void matchChunk(const Matching& matching, int firstItem, std::byte* scratch) {
       const Match found{firstItem + 2 * bestOdds[vector][lane] + 1, best[vector][lane] * inverses[2 * even]};
       matching.matches[firstItem / 2 + even] = odds > 0 ? found : Match{-1, 0};
     }
+  }
+}
+
+// The nearest centroid has the largest product with a key, less half its square. Short tiles and bands repeat their
+// last.
+void assignTile(const Clustering& clustering, int firstRow, const float* centroids, const float* halfSquares,
+                std::byte* scratch) {
+  const int endRow = smaller(firstRow + kMaxKeyTile, clustering.keys.rows), width = clustering.keys.width;
+  Floats* tile = reinterpret_cast<Floats*>(scratch);
+  for (int first = firstRow; first < endRow; first += kTile) {
+    const float* keys[kTile];
+    for (int key = 0; key < kTile; ++key) keys[key] = clustering.keys.at(smaller(first + key, endRow - 1));
+    Floats best[kVectors];
+    Ints nearest[kVectors] = {};
+    for (int vector = 0; vector < kVectors; ++vector) {
+      transposeKeys(keys + vector * kLanes, {0, width}, tile + vector, kVectors);
+      best[vector] = splat(-kInfinity);
+    }
+    for (int firstCluster = 0; firstCluster < clustering.clusters; firstCluster += kBand) {
+      const auto clusterOf = [&](int row) { return smaller(firstCluster + row, clustering.clusters - 1); };
+      const float* rows[kBand];
+      UNROLLED_FOR (row, kBand) rows[row] = centroids + static_cast<size_t>(clusterOf(row)) * width;
+      Floats sums[kBand][kVectors] = {};
+      addProducts(rows, tile, width, sums);
+      UNROLLED_FOR (row, kBand) {
+        UNROLLED_FOR (vector, kVectors) {
+          const Floats nearness = sums[row][vector] - halfSquares[clusterOf(row)];
+          nearest[vector] = nearness > best[vector] ? clusterOf(row) + Ints{} : nearest[vector];
+          best[vector] = larger(nearness, best[vector]);
+        }
+      }
+    }
+    std::memcpy(clustering.assignments + first, nearest, sizeof(int32_t) * smaller(kTile, endRow - first));
   }
 }
 

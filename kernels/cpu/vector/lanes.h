@@ -107,6 +107,7 @@ INLINE T smaller(T a, T b) {
 //   loadPartial, storePartial  the first bytes of a vector; the rest loads as zeros
 //   loadFloat16, loadUnsignedBytes, loadSignedBytes   one narrow value into each lane
 //   storeBytes               each lane as one signed byte
+//   storeWhere               the lanes that a comparison picked, end to end, and then anything up to a whole vector
 //   lookUpNibbles            each byte, below 16, through a table
 //   sumLanes, largestLane
 //   sumQuad(a, b, c, d)      in each group of 4 lanes, the group's sums of a, b, c and d

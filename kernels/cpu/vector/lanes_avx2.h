@@ -23,6 +23,27 @@ INLINE void storeBytes(void* target, Ints values) {
   store<int64_t>(target, _mm_cvtsi128_si64(_mm_packs_epi16(shorts, shorts)));
 }
 
+// For each mask, the lanes that it holds.
+struct PickedLanes {
+  uint8_t lanes[1 << kLanes][kLanes] = {};
+
+  constexpr PickedLanes() {
+    for (int mask = 0; mask < 1 << kLanes; ++mask) {
+      for (int lane = 0, count = 0; lane < kLanes; ++lane) {
+        if (mask >> lane & 1) lanes[mask][count++] = lane;
+      }
+    }
+  }
+};
+
+inline constexpr PickedLanes kPickedLanes;
+
+INLINE int storeWhere(int32_t* target, Ints values, Ints picked) {
+  const int mask = _mm256_movemask_ps(__m256(picked));
+  store(target, _mm256_permutevar8x32_epi32(__m256i(values), __m256i(loadUnsignedBytes(kPickedLanes.lanes[mask]))));
+  return __builtin_popcount(mask);
+}
+
 INLINE Words lookUpNibbles(const uint8_t* table, Words nibbles) {
   return Words(_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(load<__m128i>(table)), __m256i(nibbles)));
 }

@@ -21,6 +21,12 @@ INLINE Ints loadSignedBytes(const void* source) { return Ints(_mm512_cvtepi8_epi
 
 INLINE void storeBytes(void* target, Ints values) { store(target, _mm512_cvtepi32_epi8(__m512i(values))); }
 
+INLINE int storeWhere(int32_t* target, Ints values, Ints picked) {
+  const __mmask16 mask = _mm512_movepi32_mask(__m512i(picked));
+  store(target, _mm512_mask_compress_epi32(__m512i(values), mask, __m512i(values)));
+  return __builtin_popcount(mask);
+}
+
 INLINE Words lookUpNibbles(const uint8_t* table, Words nibbles) {
   return Words(_mm512_shuffle_epi8(_mm512_broadcast_i32x4(load<__m128i>(table)), __m512i(nibbles)));
 }

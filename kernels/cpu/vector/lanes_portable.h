@@ -39,6 +39,15 @@ INLINE void storeBytes(void* target, Ints values) {
   for (int lane = 0; lane < kLanes; ++lane) static_cast<int8_t*>(target)[lane] = values[lane];
 }
 
+INLINE int storeWhere(int32_t* target, Ints values, Ints picked) {
+  int count = 0;
+  UNROLLED_FOR (lane, kLanes) {
+    target[count] = values[lane];
+    count -= picked[lane];
+  }
+  return count;
+}
+
 INLINE Words lookUpNibbles(const uint8_t* table, Words nibbles) {
 #if defined(__aarch64__)
   return Words(vqtbl1q_u8(vld1q_u8(table), uint8x16_t(nibbles)));

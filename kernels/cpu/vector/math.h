@@ -66,6 +66,14 @@ INLINE double repeatIndependently(int rounds, Step step) {
 template <int Value>
 using Constant = std::integral_constant<int, Value>;
 
+// Calls visit(index, lanes) over [0, count); whole vectors get a constant lane count, so their masks fold away.
+template <class Visit>
+INLINE void forEachVector(int count, const Visit& visit) {
+  int index = 0;
+  for (; index + kLanes <= count; index += kLanes) visit(index, Constant<kLanes>{});
+  if (index < count) visit(index, count - index);
+}
+
 // Calls visit(Constant<count>{}) for a count from 1 to Most.
 template <int Most, class Visit>
 INLINE void withCount(int count, const Visit& visit) {

@@ -78,13 +78,27 @@ INLINE void writeOutput(const AttentionTask& task, int row, int chunk, Chunk sum
   }
 }
 
+// Among the columns [begin, end), gives minus infinity to those that the row does not see.
+INLINE void hideUnseen(const LogitsRow& row, int begin, int end) {
+  const auto fill = [&](int from, int to) {
+    for (; from < to; from += kLanes) storeFloats(row.logits + from, splat(-kInfinity), to - from);
+  };
+  fill(begin, smaller(row.begin, end));
+  fill(larger(row.end, begin), end);
+}
+
 // Resolves the addresses of `count` entries, and repeats the last up to `padded`, so that no stale slot is read.
 template <class Element>
 INLINE void findEntries(const PagedEntries& source, int first, int count, int padded, const Element** entries) {
   const PagePool& pool = source.pool;
   const size_t entryBytes = pool.entryBytes(), pageBytes = pool.pageBytes();
   const int32_t* page = source.pages + first / pool.pageEntries;
-  for (int found = 0, slot = first % pool.pageEntries; found < count; ++page, slot = 0) {
+  int found = 0;
+  if (pool.pageEntries == 1) {
+    for (; found < count; ++found)
+      entries[found] = reinterpret_cast<const Element*>(pool.data + page[found] * pageBytes);
+  }
+  for (int slot = first % pool.pageEntries; found < count; ++page, slot = 0) {
     const std::byte* entry = pool.data + *page * pageBytes + slot * entryBytes;
     for (const int stop = smaller(count, found + pool.pageEntries - slot); found < stop; entry += entryBytes) {
       entries[found++] = reinterpret_cast<const Element*>(entry);
@@ -96,6 +110,12 @@ INLINE void findEntries(const PagedEntries& source, int first, int count, int pa
 // The biases of `count` entries in base 2, and zeros up to `padded`.
 inline __attribute__((noinline)) void readBiases(const AttentionTask& task, int first, int count, int padded,
                                                  float* biases) {
+  for (int index = count; index < padded; ++index) biases[index] = 0;
+  if (task.bias.pool.pageEntries == 1) {
+    const float* slots = reinterpret_cast<const float*>(task.bias.pool.data);
+    for (int index = 0; index < count; ++index) biases[index] = slots[task.bias.pages[first + index]] * kLog2OfE;
+    return;
+  }
   // The next tile's too, since each page of biases is a cache line or so of its own.
   const int pageEntries = task.bias.pool.pageEntries, ahead = smaller(count, task.biasedEntries - first - count);
   for (int entry = first + count; entry < first + count + ahead; entry += pageEntries)
@@ -109,7 +129,6 @@ inline __attribute__((noinline)) void readBiases(const AttentionTask& task, int 
       storeFloats(biases + found + index, loadFloats(source + index, run - index) * kLog2OfE, run - index);
     found += run;
   }
-  for (int index = count; index < padded; ++index) biases[index] = 0;
 }
 
 // Prefetches a list's pages a few lines at a time, so that memory works all through the arithmetic. It takes four
@@ -123,12 +142,13 @@ class Lookahead {
         pageBytes_(source.pool.pageBytes()),
         nextPage_(source.pages + begin / source.pool.pageEntries),
         endPage_(source.pages + (end + source.pool.pageEntries - 1) / source.pool.pageEntries),
-        offset_(pageBytes_) {}
+        offset_(pageBytes_),
+        stepBytes_(kPagesAbreast * pageBytes_ / divideUp<size_t>(pageBytes_, kLine)) {}
 
   INLINE void advance(int bytes) {
     int owed = owed_ + bytes;
     size_t offset = offset_;
-    for (; owed > 0; owed -= kPagesAbreast * kLine, offset += kLine) {
+    for (; owed > 0; owed -= stepBytes_, offset += kLine) {
       if (offset >= pageBytes_) [[unlikely]] {
         if (!turnPages()) break;
         offset = 0;
@@ -154,6 +174,8 @@ class Lookahead {
   const int32_t* nextPage_;
   const int32_t* endPage_;
   size_t offset_;
+  // What a line of each page pays off. A small page's last line may be far from full.
+  int stepBytes_;
   int owed_ = 0;
   const std::byte* pages_[kPagesAbreast] = {};
 };

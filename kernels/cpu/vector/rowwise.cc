@@ -4,14 +4,6 @@
 namespace headshard::cpu::HEADSHARD_FORM {
 namespace {
 
-// Calls visit(index, lanes) over [0, count); whole vectors get a constant lane count, so their masks fold away.
-template <class Visit>
-INLINE void forEachVector(int count, const Visit& visit) {
-  int index = 0;
-  for (; index + kLanes <= count; index += kLanes) visit(index, Constant<kLanes>{});
-  if (index < count) visit(index, count - index);
-}
-
 INLINE void roundToBytes(const float* values, InputBlock& block) {
   constexpr int kVectors = kBlockColumns / kLanes;
   Floats vectors[kVectors], largest{}, notFinite{};

@@ -39,6 +39,9 @@ export const targets = onCuda
   ? [cudaTarget()]
   : addon.cpuForms.flatMap((form) => [cpuTarget(form, 1), cpuTarget(form, 2)]);
 
+/** Each form with vector code of its own, and both thread counts among them. For tests that are slow on all. */
+export const vectorTargets = targets.filter(({ name }) => onCuda || /^(portable x1|avx2 x2|avx512 x2)$/.test(name));
+
 export const anyCpu = cpuTarget(addon.cpuForms[0], 2);
 
 /** For behaviour that does not depend on the arithmetic. */

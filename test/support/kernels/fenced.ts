@@ -12,6 +12,7 @@ const GAP = 3;
 /** A misaligned view with a fence before it, after it, and between its rows and heads. A row lists its heads in turn. */
 export class Fenced {
   readonly view: View;
+  private readonly whole: View;
   private readonly host: Float32Array;
 
   constructor(
@@ -22,7 +23,8 @@ export class Fenced {
   ) {
     const rowStride = heads * (width + GAP) + GAP;
     this.host = new Float32Array(rows * rowStride + 2 * MARGIN);
-    this.view = new View(device.floats(1, this.host.length).buffer, MARGIN, rowStride, width, heads, width + GAP);
+    this.whole = device.floats(1, this.host.length);
+    this.view = new View(this.whole.buffer, MARGIN, rowStride, width, heads, width + GAP);
     this.write([]);
   }
 
@@ -34,7 +36,7 @@ export class Fenced {
 
   /** Fails if anything outside the view was written. */
   read(): number[][] {
-    this.device.read(this.view, this.host);
+    this.device.read(this.whole, this.host);
     const bits = new Int32Array(this.host.buffer);
     const rows = times(this.rows, (row) =>
       times(this.view.heads * this.view.width, (column) => {
@@ -54,7 +56,7 @@ export class Fenced {
     for (const [row, values] of rows.entries()) {
       for (let column = 0; column < values.length; column++) this.host[this.placeOf(row, column)] = values[column];
     }
-    this.device.write(this.view, this.host);
+    this.device.write(this.whole, this.host);
   }
 
   private placeOf(row: number, column: number): number {
@@ -69,4 +71,9 @@ export function intsOf(device: Device, values: readonly number[]): IntBuffer {
   buffer.ints.set(values);
   buffer.upload(values.length);
   return buffer;
+}
+
+export function wordsOf(buffer: IntBuffer, start: number, length: number): number[] {
+  buffer.download(length, start);
+  return [...buffer.ints.subarray(start, start + length)];
 }

@@ -17,6 +17,18 @@ const LOGITS = [
   { rows: 1, width: 1, lengths: [1], parts: [[1, 0, 1]] },
   { rows: 7, width: 150, lengths: [200, 200, 131, 131, 0, 0], parts: [[3, 0, 64]] },
   { rows: 70, width: 131, lengths: [130], parts: [[1, 3, 37]], window: 9 },
+  // Few rows, which read their keys in place.
+  { rows: 1, width: 610, lengths: [601, 601, 601, 17, 17, 17], parts: [[2, 32, 64]] },
+  { rows: 7, width: 50, lengths: [53], parts: [[1, 0, 32]], window: 20 },
+  {
+    rows: 2,
+    width: 40,
+    lengths: [37, 37],
+    parts: [
+      [2, 0, 32],
+      [1, 32, 32],
+    ],
+  },
   { rows: 3, width: 66, lengths: [70, 70, 9], parts: [[2, 40, 5]] },
   {
     rows: 5,
