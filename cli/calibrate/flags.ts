@@ -13,6 +13,12 @@ export interface PyTorchFlags {
   python?: string;
 }
 
+export interface AttentionPredictorFlags extends PyTorchFlags {
+  channels: number[];
+  epochs: number;
+  longSample?: number;
+}
+
 export interface LocretFlags extends PyTorchFlags {
   steps: number;
 }
@@ -42,12 +48,25 @@ function density(text: string): number {
   return value;
 }
 
+function channels(text: string): number[] {
+  const counts = text.split(",");
+  if (counts.length !== 2) throw new InvalidArgumentError("Expected two counts, such as 4,8.");
+  return [integer(2, 16)(counts[0].trim()), integer(2, 32)(counts[1].trim())];
+}
+
 function addPyTorchFlags(command: Command, samples: number): Command {
   return command
     .option("--lengths <tokens>", "lengths of the samples (default: 1K,2K)", list(size()))
     .option("--samples <count>", "samples of each length", integer(1, MOST_SAMPLES), samples)
     .option("--seed <number>", "chooses the samples", integer(0), 0)
     .option("--python <path>", "an interpreter that has the packages (default: one set up in the cache)", notBlank);
+}
+
+export function addAttentionPredictorFlags(command: Command): void {
+  addPyTorchFlags(command, 6)
+    .option("--channels <counts>", "channels of the two convolutions, from 2,2 to 16,32", channels, [4, 8])
+    .option("--epochs <count>", "rounds of training, of which the best is kept", integer(1), 6)
+    .option("--long-sample <tokens>", "also report on one sample of this length", size());
 }
 
 export function addChelseaFlags(command: Command): void {

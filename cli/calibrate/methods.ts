@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import type { CalibratedMethod } from "../../common/policies/artifacts/format.ts";
 import type { Calibrated, Calibration } from "./calibration.ts";
-import { addChelseaFlags, addLocretFlags, addMoaFlags } from "./flags.ts";
+import { addAttentionPredictorFlags, addChelseaFlags, addLocretFlags, addMoaFlags } from "./flags.ts";
 
 export interface Method {
   name: CalibratedMethod;
@@ -11,6 +11,12 @@ export interface Method {
 }
 
 export const METHODS: Method[] = [
+  {
+    name: "attention-predictor",
+    description: "train the network that forecasts which blocks a step reads",
+    addFlags: addAttentionPredictorFlags,
+    load: () => import("./attention-predictor.ts"),
+  },
   {
     name: "chelsea",
     description: "find the heads whose keys merge worst",

@@ -7,9 +7,12 @@ import torch
 from torch.testing import assert_close
 
 from training.calibrate.attention import Heads, spanned
+from training.calibrate.attention_trace import HISTORY, Trace
+from training.calibrate.forecast_network import Network
 from training.calibrate.influence import by_distance, influence
 from training.calibrate.retaining_head import loss_of
 from training.calibrate.search import GAP, Geometry, Limits, cost_of
+from training.calibrate.sparse_replay import last, replay
 
 
 def check_locret_loss() -> None:
@@ -61,12 +64,33 @@ def check_search() -> None:
     assert cost_of(found, costs) <= min(cost_of(plan, costs) for plan in feasible if len(set(plan)) == 1)
 
 
+def check_replay() -> None:
+    """Of 35 tied candidates among 41 even blocks, the first 8 go unread. The fifth layer's first row is dense."""
+    even = torch.full((2, HISTORY + 1, 41), 1 / 41)
+    rows, on_candidates, missed = replay(Trace(640, even, even[:, -1:], torch.arange(2), torch.tensor([0, 4])), last)
+    assert_close(torch.cat([on_candidates, missed]), torch.tensor([35 / 41, 8 / 41]))
+    assert_close(rows[:, -1], torch.tensor([[1 / 33] + [0] * 8 + [1 / 33] * 32, [1 / 41] * 41]))
+
+
+def check_gate() -> None:
+    """A gated channel sees the newest three rows and no others."""
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        network, history = Network(2, 2), torch.rand(1, HISTORY, 8)
+        network.readout[0] = 0
+        scores = network(history)
+        history[:, :-3] = 0
+        assert_close(network(history), scores)
+        assert scores.max() > network(0 * history).max()
+
+
 def run() -> None:
     check_locret_loss()
     check_influence()
     check_spans()
     check_mask_and_cost()
     check_search()
+    check_replay()
+    check_gate()
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import { dirname, join } from "node:path";
 import { afterEach, expect, onTestFinished, test, vi } from "vitest";
 import { managedPython } from "../../../cli/calibrate/environment.ts";
 import { constrainedLengths } from "../../../cli/calibrate/moa.ts";
+import type { Sample } from "../../../cli/calibrate/samples.ts";
 import { calibrateCommand } from "../../../cli/calibrate.ts";
 import { openCheckpoint } from "../../../common/checkpoint/open.ts";
 import { packageRoot } from "../../../common/installation.ts";
@@ -15,6 +16,7 @@ import { scratchFolder } from "../../support/scratch-folder.ts";
 const MODEL = fixturePath("tiny-llama");
 const TEXT = ["--text", fixturePath("demo/passage.txt")];
 const MOA = ["moa", MODEL, ...TEXT, "--samples=1", "--block=16", "--min-span=48"];
+const PREDICTOR = ["attention-predictor", MODEL, ...TEXT];
 const PLANS = { block: 16, minSpan: 48, plans: [{ density: 0.5, rules: times(2, () => times(3, () => [0, 0.5])) }] };
 
 afterEach(() => {
@@ -75,6 +77,31 @@ test("the artifact goes where a server finds it, with progress and a report", as
   expect(lengths).toEqual([256, 512, 1024, 1024]);
 });
 
+test("attention-predictor trains on questions and continuations that outgrow its budget", async () => {
+  isolate();
+  const kernel = times(3, () => [0, 1, 0]);
+  const data = {
+    inputScale: 1000,
+    first: { weights: times(2, () => kernel), biases: [0, 1] },
+    second: { weights: times(3, () => [kernel, kernel]), biases: [0, 0, 0] },
+    readout: [1, 2, 3],
+  };
+  const python = pythonSaying({ result: { data } });
+  await calibrate(...PREDICTOR, "--samples=3", "--channels=2,3", "--long-sample=900", `--python=${python}`);
+  expect(await findArtifacts(await openCheckpoint(MODEL))).toEqual({ "attention-predictor": data });
+
+  const { method, settings } = JSON.parse(readFileSync(`${python}.job`, "utf8"));
+  expect([method, settings.channels]).toEqual(["attention-predictor", [2, 3]]);
+  const kinds = (samples: Sample[]) =>
+    samples.map(
+      ({ prompt, answer, source }) => `${source[1] > 0 ? "asks" : "goes on"} ${prompt.length + answer.length}`,
+    );
+  // The other default length, 512 in this context, leaves nothing to choose.
+  expect(kinds(settings.samples)).toEqual(["asks 1024", "asks 1024", "goes on 1024"]);
+  expect(kinds(settings.held_out)).toEqual([...times(4, () => "asks 1024"), ...times(2, () => "goes on 1024")]);
+  expect(kinds(settings.long_samples)).toEqual(["goes on 900"]);
+});
+
 test.each([
   ["refuses", () => pythonSaying({ refusal: "it lacks scipy" }), /^it lacks scipy$/],
   ["crashes", () => script("python", "echo MemoryError >&2; exit 1"), /calibration failed in .*: MemoryError/],
@@ -102,6 +129,10 @@ test.each([
   [["locret", fixturePath("families/mistral"), ...TEXT], /every layer .* has a sliding window/],
   [["locret", fixturePath("families/deepseek-v3.gguf"), ...TEXT, "--samples=1"], /its Hugging Face folder/],
   [["locret", fixturePath("variants/gta-authors"), ...TEXT, "--samples=1"], /Headshard's checkpoint format/],
+  [[...PREDICTOR, "--lengths=512"], /--lengths must be from 768 to 1024/],
+  [[...PREDICTOR, "--long-sample=7K"], /--long-sample must be from 768 to 1024/],
+  [[...PREDICTOR, "--channels=4"], /two counts/],
+  [[...PREDICTOR, "--channels=17,8"], /2 to 16/],
   [["moa", MODEL, ...TEXT], /no plan has a density of 0.125: the shortest span, 192/],
   [[...MOA, "--densities=50"], /above 0 and up to 1/],
   [[...MOA, "--min-span=16"], /at least 32, not 16/],
