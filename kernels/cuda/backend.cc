@@ -2,6 +2,8 @@
 
 #include "core/check.h"
 #include "cuda/attention/attention.h"
+#include "cuda/choosing.h"
+#include "cuda/clusters.h"
 #include "cuda/dequantize.h"
 #include "cuda/entries.h"
 #include "cuda/experts.h"
@@ -11,6 +13,7 @@
 #include "cuda/rowwise.h"
 #include "cuda/sampler.h"
 #include "cuda/scoring.h"
+#include "cuda/sparse_weights.h"
 
 namespace headshard::cuda {
 namespace {
@@ -27,6 +30,11 @@ class CudaBackend final : public Backend {
     auto memory = std::make_unique<DeviceMemory>(bytes);
     context_.transfers.zero(memory->data(), bytes);
     return memory;
+  }
+
+  std::unique_ptr<Memory> borrow(std::span<std::byte> host) override {
+    context_.makeCurrent();
+    return std::make_unique<RegisteredMemory>(host);
   }
 
   void write(std::byte* target, std::span<const std::byte> source) override {
@@ -113,6 +121,8 @@ class CudaBackend final : public Backend {
     cuda::writeSlots(context_, source, slots, pool);
   }
 
+  void copyPages(const PageCopies& copies) override { cuda::copyPages(context_, copies); }
+
   void logits(const KeyLogits& logits) override { cuda::logits(context_, logits); }
 
   void softmax(const View& values, const PeakCounts& peaks) override { cuda::softmax(context_, values, peaks); }
@@ -123,16 +133,23 @@ class CudaBackend final : public Backend {
 
   void mixRows(const Mixes& mixes, const View& values) override { cuda::mixRows(context_, mixes, values); }
 
-  void boundRows(const View&, const View&, const View&) override { check(false, "not yet on CUDA"); }
-  void chooseLargest(const LargestChoice&) override { check(false, "not yet on CUDA"); }
-  void poolWeights(const WeightPooling&) override { check(false, "not yet on CUDA"); }
-  void forecast(const Forecast&) override { check(false, "not yet on CUDA"); }
-  void clusterRows(const Clustering&) override { check(false, "not yet on CUDA"); }
-  void chooseClusters(const ClusterChoice&) override { check(false, "not yet on CUDA"); }
-  void sparsify(const Sparsification&) override { check(false, "not yet on CUDA"); }
-  void mixValues(const ValueMix&) override { check(false, "not yet on CUDA"); }
-  void copyPages(const PageCopies&) override { check(false, "not yet on CUDA"); }
-  std::unique_ptr<Memory> borrow(std::span<std::byte>) override { throw std::runtime_error("not yet on CUDA"); }
+  void boundRows(const View& source, const View& least, const View& most) override {
+    cuda::boundRows(context_, source, least, most);
+  }
+
+  void chooseLargest(const LargestChoice& choice) override { cuda::chooseLargest(context_, choice); }
+
+  void poolWeights(const WeightPooling& pooling) override { cuda::poolWeights(context_, pooling); }
+
+  void forecast(const Forecast& forecast) override { cuda::forecast(context_, forecast); }
+
+  void clusterRows(const Clustering& clustering) override { cuda::clusterRows(context_, clustering); }
+
+  void chooseClusters(const ClusterChoice& choice) override { cuda::chooseClusters(context_, choice); }
+
+  void sparsify(const Sparsification& sparse) override { cuda::sparsify(context_, sparse); }
+
+  void mixValues(const ValueMix& mix) override { cuda::mixValues(context_, mix); }
 
   void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) override {
     cuda::route(context_, logits, bias, routing, choices);

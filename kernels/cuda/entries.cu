@@ -76,6 +76,17 @@ __global__ void moveSlots(View rows, const int32_t* slots, PagePool pool, bool w
   }
 }
 
+// A block for each page, which is a whole number of units.
+template <class Unit>
+__global__ void copyUnits(PageCopies copies, Faults faults) {
+  const PagePair pair = copies.pairs[blockIdx.x];
+  if (!require(copies.holds(pair), faults, Fault::PageOutsidePool)) return;
+  const size_t units = copies.source.pageBytes() / sizeof(Unit);
+  const Unit* source = reinterpret_cast<const Unit*>(copies.source.data) + pair.source * units;
+  Unit* target = reinterpret_cast<Unit*>(copies.target.data) + pair.target * units;
+  for (size_t unit = threadIndex(); unit < units; unit += threadCount()) target[unit] = source[unit];
+}
+
 Grid gridOf(const View& view) { return {int64_t{view.rows} * view.heads}; }
 Block blockOf(const View& view) { return {threadsFor(view.width, 4, 256)}; }
 
@@ -99,6 +110,12 @@ void readSlots(Context& context, const PagePool& pool, const int32_t* slots, con
 
 void writeSlots(Context& context, const View& source, const int32_t* slots, const PagePool& pool) {
   launch(context, moveSlots, gridOf(source), blockOf(source), source, slots, pool, true, context.faults("writeSlots"));
+}
+
+void copyPages(Context& context, const PageCopies& copies) {
+  const size_t bytes = copies.source.pageBytes();
+  launch(context, bytes % sizeof(uint4) == 0 ? copyUnits<uint4> : copyUnits<uint16_t>, {copies.count},
+         {threadsFor(bytes, sizeof(uint4), 256)}, copies, context.faults("copyPages"));
 }
 
 }  // namespace headshard::cuda

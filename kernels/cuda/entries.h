@@ -10,5 +10,6 @@ void readEntries(Context& context, const PageDirectory& directory, const CacheLi
                  const View& target);
 void readSlots(Context& context, const PagePool& pool, const int32_t* slots, const View& target);
 void writeSlots(Context& context, const View& source, const int32_t* slots, const PagePool& pool);
+void copyPages(Context& context, const PageCopies& copies);
 
 }  // namespace headshard::cuda

@@ -22,6 +22,18 @@ void checkAllocation(cudaError_t status, size_t bytes) {
 
 DeviceMemory::DeviceMemory(size_t bytes) { checkAllocation(cudaMalloc(&data_, std::max<size_t>(bytes, 1)), bytes); }
 
+RegisteredMemory::RegisteredMemory(std::span<std::byte> host) : host_(host.data()) {
+  const cudaError_t status = cudaHostRegister(host_, std::max<size_t>(host.size(), 1), cudaHostRegisterMapped);
+  if (status == cudaErrorMemoryAllocation) {
+    cudaGetLastError();
+    throw std::runtime_error("out of memory: the host cannot pin " + std::to_string(host.size()) + " bytes");
+  }
+  checkCuda(status);
+  const cudaError_t mapping = cudaHostGetDevicePointer(&mapped_, host_, 0);
+  if (mapping != cudaSuccess) cudaHostUnregister(host_);
+  checkCuda(mapping);
+}
+
 std::byte* WeightArena::allocate(size_t bytes) {
   if (bytes >= kLargeMatrixBytes) return regions_.emplace_back(std::make_unique<DeviceMemory>(bytes))->data();
   bytes = roundUp(bytes, kAlignment);

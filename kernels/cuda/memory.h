@@ -31,6 +31,19 @@ class PinnedMemory {
   void* data_;
 };
 
+// Another's host memory, pinned and mapped so that kernels work on it in place.
+class RegisteredMemory final : public Memory {
+ public:
+  explicit RegisteredMemory(std::span<std::byte> host);
+  RegisteredMemory(const RegisteredMemory&) = delete;
+  ~RegisteredMemory() override { cudaHostUnregister(host_); }
+  std::byte* data() const override { return static_cast<std::byte*>(mapped_); }
+
+ private:
+  void* const host_;
+  void* mapped_;
+};
+
 // Packs small matrices together, since the driver rounds allocations up to 2 MiB and experts come in thousands.
 class WeightArena {
  public:

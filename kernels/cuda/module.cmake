@@ -20,13 +20,16 @@ set(kernel_sources
   cuda/attention/attention.cu
   cuda/attention/float_attention.cu
   cuda/attention/plan.cu
+  cuda/choosing.cu
+  cuda/clusters.cu
   cuda/dequantize.cu
   cuda/entries.cu
   cuda/experts.cu
   cuda/merging.cu
   cuda/rowwise.cu
   cuda/sampler.cu
-  cuda/scoring.cu)
+  cuda/scoring.cu
+  cuda/sparse_weights.cu)
 set(host_sources
   binding/cuda_addon.cc
   binding/device.cc

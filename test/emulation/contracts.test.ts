@@ -11,6 +11,7 @@ test.each([
   ["two streams without an event", /^nan nan$/],
   ["two streams with an event", /^1 64$/],
   ["memory that is not pinned", /not pinned/],
+  ["memory that is registered twice", /already registered/],
   ["another GPU's stream", /belongs to another GPU/],
   ["too many threads", /block is empty or too large/],
   ["shared memory that was not asked for", /more shared memory than its kernel asked for/],

@@ -110,6 +110,7 @@ const std::map<std::string, void (*)()> kScenarios = {
        printValues();
      }},
     {"memory that is not pinned", [] { pinned = new float[kValues], upload(stream); }},
+    {"memory that is registered twice", [] { report(cudaHostRegister(pinned + 1, 4, cudaHostRegisterMapped)); }},
     {"another GPU's stream", [] { cudaSetDevice(1), launch(doNothing); }},
     {"too many threads", [] { launch(doNothing, 1056); }},
     {"shared memory that was not asked for", [] { launch(doNothing, 32, 49 << 10); }},

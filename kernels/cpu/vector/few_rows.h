@@ -47,22 +47,26 @@ class ColumnPrefetch {
   explicit ColumnPrefetch(const PagedEntries& source)
       : begin_(source.columns.start * bytesOf(source.pool.type)),
         end_(begin_ + source.columns.count * bytesOf(source.pool.type)),
-        last_((source.pool.type == ElementType::Int8 ? source.pool.entryBytes() : end_) - 1) {}
+        scales_(source.pool.type == ElementType::Int8 ? source.pool.entryBytes() - 1 : 0) {}
 
   template <int Count, class Element>
   INLINE void fetch(const Element* const* entries) const {
-    const auto fetchAt = [&](size_t offset) {
-      UNROLLED_FOR (entry, Count) __builtin_prefetch(reinterpret_cast<const std::byte*>(entries[entry]) + offset, 0, 2);
-    };
-    for (size_t offset = begin_; offset < end_; offset += 64) fetchAt(offset);
-    fetchAt(last_);
+    for (size_t offset = begin_; offset < end_; offset += 64) fetchAt<Count>(entries, offset);
+    fetchAt<Count>(entries, end_ - 1);
+    if (scales_) fetchAt<Count>(entries, scales_);
   }
 
  private:
+  // Unless it is inlined, GCC sees that it has no effect and drops the calls.
+  template <int Count, class Element>
+  static INLINE void fetchAt(const Element* const* entries, size_t offset) {
+    UNROLLED_FOR (entry, Count) __builtin_prefetch(reinterpret_cast<const std::byte*>(entries[entry]) + offset, 0, 2);
+  }
+
   size_t begin_;
   size_t end_;
-  // The last column, or the scales.
-  size_t last_;
+  // The last byte of the scales, or 0 if there are none.
+  size_t scales_;
 };
 
 }  // namespace headshard::cpu::HEADSHARD_FORM

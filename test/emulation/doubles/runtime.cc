@@ -88,6 +88,27 @@ cudaError_t cudaFreeHost(void* data) {
   return cudaSuccess;
 }
 
+cudaError_t cudaHostRegister(void* data, size_t bytes, unsigned flags) {
+  const auto lock = lockDriver();
+  const auto* start = static_cast<const std::byte*>(data);
+  if (bytes == 0 || flags != cudaHostRegisterMapped) return refuse("only mapped memory, and some, can be registered");
+  if (isPinned(start, 1) || pinned.lower_bound(start) != pinned.lower_bound(start + bytes))
+    return refuse("the memory is already registered");
+  pinned[start] = bytes;
+  return cudaSuccess;
+}
+
+cudaError_t cudaHostUnregister(void* data) {
+  const auto lock = lockDriver();
+  return pinned.erase(static_cast<std::byte*>(data)) ? cudaSuccess : refuse("the memory is not registered");
+}
+
+cudaError_t cudaHostGetDevicePointer(void** mapped, void* data, unsigned) {
+  const auto lock = lockDriver();
+  *mapped = data;
+  return isPinned(data, 1) ? cudaSuccess : refuse("the memory is not registered");
+}
+
 cudaError_t cudaMemsetAsync(void* target, int value, size_t bytes, cudaStream_t stream) {
   const auto lock = lockDriver();
   if (!isOnOwnGpu(target, bytes)) return refuse("a fill lies outside this GPU's memory");

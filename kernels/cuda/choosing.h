@@ -1,0 +1,13 @@
+// Summaries and forecasts of pages, and the choice among them.
+#pragma once
+
+#include "cuda/context.h"
+
+namespace headshard::cuda {
+
+void boundRows(Context& context, const View& source, const View& least, const View& most);
+void chooseLargest(Context& context, const LargestChoice& choice);
+void poolWeights(Context& context, const WeightPooling& pooling);
+void forecast(Context& context, const Forecast& forecast);
+
+}  // namespace headshard::cuda
