@@ -117,7 +117,7 @@ export class Device {
     this.native.read(view.buffer, values, values.length, view.offset);
   }
 
-  /** Runs and clears what was recorded. Until it settles, the device takes no other call but `close`. */
+  /** Runs and clears what was recorded, with its pauses. Until it settles, the device takes no other call but `close`. */
   run(): Promise<void> {
     return this.program.submitTo(this.native);
   }
