@@ -1,7 +1,7 @@
 import { Command, InvalidArgumentError } from "commander";
 import { DEFAULT_BUDGETS, DEFAULT_POLICIES } from "./eval/policies.ts";
 import { TASK_NAMES, type TaskName } from "./eval/tasks.ts";
-import { decimal, integer, notBlank, repeatable, size } from "./flags/values.ts";
+import { decimal, integer, listOf, notBlank, repeatable, size } from "./flags/values.ts";
 
 export interface EvalFlags {
   url: string;
@@ -28,14 +28,6 @@ const DEFAULT_DEPTHS = [0.1, 0.5, 0.9];
 const SHORTEST = 16;
 /** A longer list of token ids may not fit in a request. */
 const LONGEST = 2 ** 20;
-
-/** Values with commas between them. A repeated flag adds to the list, and replaces only the default. */
-function listOf<T>(parse: (text: string) => T[], fallback?: T[]): (text: string, earlier?: T[]) => T[] {
-  return (text, earlier = []) => {
-    const values = text.split(",").flatMap((part) => parse(part.trim()));
-    return [...new Set([...(earlier === fallback ? [] : earlier), ...values])];
-  };
-}
 
 function checked(parse: (text: string) => number, isValid: (value: number) => boolean, expected: string) {
   return (text: string) => {

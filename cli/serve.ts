@@ -12,6 +12,7 @@ import {
   precisionOf,
   type ShardingFlags,
 } from "./flags/model.ts";
+import { addOffloadingFlags, type OffloadingFlags } from "./flags/offloading.ts";
 import { addPolicyFlags } from "./flags/policies.ts";
 import {
   type DeviceFlag,
@@ -27,7 +28,7 @@ import { integer, notBlank, repeatable, size } from "./flags/values.ts";
 /** The launcher's way to build the worker and the addon, and one further module, if they are missing or stale. */
 export type BuildRanks = (extra?: "cuda" | "gloo") => Promise<void>;
 
-export interface ServeFlags extends ModelFlags, ShardingFlags, PolicyOptions {
+export interface ServeFlags extends ModelFlags, ShardingFlags, OffloadingFlags, PolicyOptions {
   host: string;
   port: number;
   grpcPort: number;
@@ -56,7 +57,8 @@ export function addServeFlags(
   defaults: { model?: string; ranks: number; logLevel: string; device?: DeviceFlag },
 ): Command {
   const port = integer(0, 65_535);
-  return addPolicyFlags(addShardingFlags(addModelFlags(command, defaults.model), defaults.ranks), "dense")
+  addShardingFlags(addModelFlags(command, defaults.model), defaults.ranks);
+  return addOffloadingFlags(addPolicyFlags(command, "dense"))
     .option("--host <host>", "address to listen on", notBlank, "127.0.0.1")
     .option("--port <port>", "HTTP port; 0 picks a free one", port, 8000)
     .option("--grpc-port <port>", "gRPC port; 0 picks a free one", port, 50_051)

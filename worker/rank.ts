@@ -11,11 +11,12 @@ import type {
 import type { KvCache } from "./kv/kv-cache.ts";
 import { PageDirectoryWriter } from "./kv/page-directory.ts";
 import type { SequenceCache } from "./kv/sequence-cache.ts";
+import type { Fault } from "./kv/tiers/pager.ts";
 import type { Batch, LoadContext, Segment } from "./models/context.ts";
 import type { Decoder } from "./models/decoder.ts";
 import { Policies } from "./policies/policies.ts";
-import type { Retainer } from "./policies/shared/retainer.ts";
-import type { SequencePolicy } from "./policies/shared/sequence-policy.ts";
+import type { PolicyTools } from "./policies/shared/selector.ts";
+import { type ChosenPolicies, SequencePolicy } from "./policies/shared/sequence-policy.ts";
 import { OutputHead } from "./sampling/output-head.ts";
 import { SequenceSampler } from "./sampling/sequence-sampler.ts";
 
@@ -51,9 +52,55 @@ export class Rank {
   }
 
   async step(plan: StepPlan): Promise<StepResult> {
-    for (const { blockId, sequenceId, group, index } of plan.cacheBlocks) {
-      this.cache.cacheBlock(blockId, this.sequence(sequenceId).cache, group, index);
+    this.cache.pager?.beginStep();
+    this.keepBlocks(plan);
+    if (this.cache.pager) await this.cache.publish();
+    this.applyChanges(plan);
+
+    const reports: KvReport[] = [];
+    const started = performance.now();
+    for (const act of plan.acts) {
+      const { policy } = this.sequence(act.sequenceId);
+      if (!policy) throw new Error(`sequence ${act.sequenceId} has no policy`);
+      reports.push(await policy.act(act));
+      this.cache.dropFreed();
     }
+    let busy = plan.acts.length > 0;
+    for (const chunk of plan.chunks) {
+      const preparing = this.sequence(chunk.sequenceId).policy?.prepare(chunk);
+      busy ||= preparing !== undefined;
+      if (preparing) await preparing;
+    }
+    const actSeconds = busy ? (performance.now() - started) / 1000 : 0;
+    const chunks = plan.chunks.length > 0 ? await this.compute(plan.chunks) : [];
+    for (const { sequenceId } of plan.chunks) {
+      const { policy } = this.sequence(sequenceId);
+      if (policy) reports.push(policy.report(sequenceId));
+    }
+    const withFault = (fault: Fault) =>
+      [...plan.acts, ...plan.chunks]
+        .map(({ sequenceId }) => sequenceId)
+        .filter((id) => this.cache.pager?.faults.get(this.sequence(id).cache) === fault);
+    const faults = { lostSequences: withFault("lost"), crowdedSequences: withFault("no room") };
+    return { chunks, reports, actSeconds, ...faults, pool: this.cache.usage() };
+  }
+
+  /** Gives an open sequence policies that no request can name, as calibration needs. */
+  attach(sequenceId: number, choose: (tools: PolicyTools) => ChosenPolicies): SequencePolicy {
+    const sequence = this.sequence(sequenceId);
+    const { tools } = this.policies;
+    sequence.policy = new SequencePolicy(tools, choose(tools), sequence.cache);
+    return sequence.policy;
+  }
+
+  private keepBlocks({ cacheBlocks, republishBlocks }: StepPlan): void {
+    for (const { blockId, sequenceId, group, index, hash } of cacheBlocks) {
+      this.cache.cacheBlock(blockId, this.sequence(sequenceId).cache, group, index, hash);
+    }
+    for (const { blockId, hash } of republishBlocks) this.cache.offer(blockId, hash, true);
+  }
+
+  private applyChanges(plan: StepPlan): void {
     for (const { sequenceId, group, beforeIndex } of plan.releaseBlocks) {
       this.sequence(sequenceId).cache.groups[group].releaseBefore(beforeIndex);
     }
@@ -66,31 +113,14 @@ export class Rank {
     for (const opening of plan.openSequences) this.open(opening);
     for (const id of plan.evictBlocks) this.cache.evictBlock(id);
     // Every sequence gives back before any takes, so that the pool is never short in between.
-    for (const { sequenceId, position } of [...plan.acts, ...plan.chunks]) {
+    for (const { sequenceId, position } of [...plan.pauses, ...plan.acts, ...plan.chunks]) {
       const { cache } = this.sequence(sequenceId);
       if (position > cache.position) throw new Error(`sequence ${sequenceId} has not reached position ${position}`);
       cache.moveTo(position);
     }
-    const reports: KvReport[] = [];
-    const started = performance.now();
-    for (const act of plan.acts) {
-      const { policy } = this.sequence(act.sequenceId);
-      if (!policy) throw new Error(`sequence ${act.sequenceId} has no policy`);
-      reports.push(await policy.act(act));
-    }
-    const actSeconds = plan.acts.length > 0 ? (performance.now() - started) / 1000 : 0;
-    const chunks = plan.chunks.length > 0 ? await this.compute(plan.chunks) : [];
-    for (const { sequenceId } of plan.chunks) {
-      const { policy } = this.sequence(sequenceId);
-      if (policy) reports.push(policy.report(sequenceId));
-    }
-    return { chunks, reports, actSeconds, pool: this.cache.usage() };
-  }
-
-  /** Lets a retainer that changes nothing look at a sequence's cache, between two steps. */
-  async inspect(sequenceId: number, retainer: Retainer): Promise<void> {
-    const { cache } = this.sequence(sequenceId);
-    await this.policies.attach(retainer, cache).act({ sequenceId, position: cache.position, logprob: 0 });
+    this.cache.dropFreed();
+    for (const { sequenceId, cachedBlocks } of plan.openSequences)
+      this.cache.adoptRemoteBlocks(this.sequence(sequenceId).cache, cachedBlocks);
   }
 
   private sequence(id: number): Sequence {
@@ -99,7 +129,8 @@ export class Rank {
     return sequence;
   }
 
-  private open({ sequenceId, cachedBlocks, cachedTokens, promptLength, sampling, retention }: SequenceToOpen): void {
+  private open(opening: SequenceToOpen): void {
+    const { sequenceId, cachedBlocks, cachedTokens, promptLength, sampling } = opening;
     if (!sampling || this.sequences.has(sequenceId)) throw new Error(`sequence ${sequenceId} cannot be opened`);
     const sampler = new SequenceSampler(sampling, promptLength);
     for (const token of cachedTokens) sampler.observe(token);
@@ -107,7 +138,7 @@ export class Rank {
     this.sequences.set(sequenceId, {
       cache,
       sampler,
-      policy: retention ? this.policies.open(retention, cache) : undefined,
+      policy: this.policies.open(opening, cache),
     });
   }
 

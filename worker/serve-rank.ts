@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { type StatusObject, status } from "@grpc/grpc-js";
 import { openCheckpoint } from "../common/checkpoint/open.ts";
 import { availableCores } from "../common/cores.ts";
@@ -8,15 +9,19 @@ import { type CoordinatorLink, joinCoordinator } from "./coordinator-link.ts";
 import { addressTowards } from "./devices/gloo.ts";
 import type { Group } from "./devices/group.ts";
 import { openCpuRank, openCudaRank, type RankDevice } from "./devices/open.ts";
+import { openOffloading } from "./kv/tiers/open.ts";
 import { loadOnDevice } from "./load-rank.ts";
 
 /** How long a rank that has failed waits for the coordinator to read why. */
 const LAST_WORDS_MS = 1000;
 
+let lastDuty: (() => Promise<void>) | undefined;
+
 const notify = (notice: RankNotice) => new Promise((sent) => (process.send ? process.send(notice, sent) : sent(null)));
 
 async function exit(failure?: string): Promise<never> {
   if (failure) await notify({ failure });
+  await Promise.race([lastDuty?.(), sleep(LAST_WORDS_MS)]);
   process.exit(failure ? 1 : 0);
 }
 
@@ -60,7 +65,9 @@ async function follow(link: CoordinatorLink, settings: JoinSettings, place: Loca
   const hostBytes = `${Math.floor(usableMemoryBytes() / place.localRanks)}`;
   const gpu = gpuMemory?.() ?? null;
   link.send({ loaded: { kernelForm, deviceName: name, weightBytes: `${weightBytes}`, hostBytes, gpu } });
-  cache.resize((await link.receive("pool")).blocks);
+  const offloading = assignment.offloading ? await openOffloading(device, assignment.offloading) : undefined;
+  lastDuty = offloading && (() => offloading.pager.close());
+  cache.resize(await link.receive("pool"), offloading);
   link.send({ ready: { poolBytes: `${cache.poolBytes}`, pool: cache.usage() } });
   void notify({ news: `rank ${index} of ${rankCount} is ready on ${name}` });
 

@@ -1,12 +1,12 @@
 import { UserError } from "../../common/errors.ts";
-import { checkKeysAreCached } from "../../common/policies/retention/chelsea.ts";
-import { SHORTEST_SAMPLE, unmatchedShares } from "../../worker/policies/unmatched-keys.ts";
+import { checkKeysAreCached } from "../../common/policies/setting.ts";
+import { SHORTEST_SAMPLE, unmatchedShares } from "../../worker/calibration/unmatched-keys.ts";
 import type { Calibrated, Calibration } from "./calibration.ts";
 import type { ChelseaFlags } from "./flags.ts";
 
 export async function calibrate(calibration: Calibration<ChelseaFlags>): Promise<Calibrated> {
   const { checkpoint, corpus, flags, threads } = calibration;
-  checkKeysAreCached(checkpoint.config);
+  checkKeysAreCached("chelsea", checkpoint.config);
   const length = Math.min(flags.length, checkpoint.config.contextLength);
   if (length < SHORTEST_SAMPLE) throw new UserError(`--length must be at least ${SHORTEST_SAMPLE}, not ${length}`);
   const samples = corpus.windows(flags.samples, length);

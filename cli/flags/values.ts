@@ -51,3 +51,11 @@ export function notBlank(text: string): string {
 export function repeatable(text: string, earlier: string[] = []): string[] {
   return [...earlier, text];
 }
+
+/** Values with commas between them. A repeated flag adds to the list, and replaces only the default. */
+export function listOf<T>(parse: (text: string) => T[], fallback?: T[]): (text: string, earlier?: T[]) => T[] {
+  return (text, earlier = []) => {
+    const values = text.split(",").flatMap((part) => parse(part.trim()));
+    return [...new Set([...(earlier === fallback ? [] : earlier), ...values])];
+  };
+}

@@ -1,10 +1,14 @@
 // From what a user wrote to policies that are known to suit the server.
+
+import type { z } from "zod";
 import { UserError } from "../errors.ts";
 import { globalLayers } from "../model/cache-units.ts";
+import type { Reading } from "./reading/method.ts";
+import { decodeMethods, prefillMethods, type ReadingName } from "./reading/registry.ts";
 import { type RetentionName, retentionMethods } from "./retention/registry.ts";
-import type { Planner, RetentionMethod } from "./retention/schedule.ts";
+import type { Planner } from "./retention/schedule.ts";
 import type { Setting } from "./setting.ts";
-import { count, parseSpec, readParameters, type Spec, unknownPolicy } from "./spec.ts";
+import { count, parseSpec, readParameters, unknownPolicy } from "./spec.ts";
 
 export const POLICY_SLOTS = ["prefill", "decode", "retention"] as const;
 
@@ -13,26 +17,40 @@ export type PolicySpecs = { [Slot in (typeof POLICY_SLOTS)[number]]?: string };
 
 export interface RetentionChoice extends Planner {
   name: RetentionName;
-  /** The prompt's last tokens that come after the policy has acted, as generated ones do. */
-  holdout: number;
+}
+
+export interface ReadingChoice {
+  name: ReadingName;
+  plan(length: number): Reading;
 }
 
 export interface Policies {
+  prefill?: ReadingChoice;
+  decode?: ReadingChoice;
   retention?: RetentionChoice;
+  /** The prompt's last tokens that are treated as generated ones: the most that any of the policies asks for. */
+  holdout: number;
 }
 
-function lossySpec(slot: string, text: string | undefined, names: readonly string[]): Spec | undefined {
-  const spec = parseSpec(text ?? "dense");
-  if (names.includes(spec.name)) return spec;
-  if (spec.name !== "dense") throw unknownPolicy(slot, spec.name, names);
-  readParameters(spec, {});
-  return undefined;
+interface Method<Prepared> {
+  parameters: z.ZodRawShape;
+  prepare(parameters: Record<string, unknown>, setting: Setting): Prepared;
 }
 
-function chooseRetention(spec: Spec, setting: Setting): RetentionChoice {
-  const name = spec.name as RetentionName;
-  const method: RetentionMethod = retentionMethods[name];
-  const { holdout, ...parameters } = readParameters(spec, { ...method.parameters, holdout: count(0).default(0) });
+function choose<Name extends string, Prepared>(
+  slot: string,
+  text = "dense",
+  methods: Record<Name, Method<Prepared>>,
+  setting: Setting,
+) {
+  const spec = parseSpec(text);
+  const name = spec.name as Name;
+  if (name === "dense") return void readParameters(spec, {});
+  if (!Object.hasOwn(methods, name)) throw unknownPolicy(slot, name, Object.keys(methods));
+  const { holdout, ...parameters } = readParameters(spec, {
+    ...methods[name].parameters,
+    holdout: count(0).default(0),
+  });
   if (globalLayers(setting.config).length === 0) {
     throw new UserError(`${name} has nothing to act on: every layer of this model has a sliding window`);
   }
@@ -41,12 +59,27 @@ function chooseRetention(spec: Spec, setting: Setting): RetentionChoice {
       `${name} needs each head's entries on one rank, so it cannot run with --decode-context-parallel-size`,
     );
   }
-  return { ...method.prepare(parameters, setting), name, holdout };
+  return { name, holdout, prepared: methods[name].prepare(parameters, setting) };
 }
 
 export function choosePolicies(specs: PolicySpecs, setting: Setting): Policies {
-  lossySpec("prefill", specs.prefill, []);
-  lossySpec("decode", specs.decode, []);
-  const retention = lossySpec("retention", specs.retention, Object.keys(retentionMethods));
-  return { retention: retention && chooseRetention(retention, setting) };
+  const prefill = choose<keyof typeof prefillMethods, ReadingChoice["plan"]>(
+    "prefill",
+    specs.prefill,
+    prefillMethods,
+    setting,
+  );
+  const decode = choose<ReadingName, ReadingChoice["plan"]>("decode", specs.decode, decodeMethods, setting);
+  const retention = choose<RetentionName, Planner>("retention", specs.retention, retentionMethods, setting);
+  if (decode && retention?.prepared.biases) {
+    throw new UserError(
+      `${decode.name} cannot read what ${retention.name} has merged, since it would ignore the entries' counts`,
+    );
+  }
+  return {
+    prefill: prefill && { name: prefill.name, plan: prefill.prepared },
+    decode: decode && { name: decode.name, plan: decode.prepared },
+    retention: retention && { ...retention.prepared, name: retention.name },
+    holdout: Math.max(...[prefill, decode, retention].map((choice) => choice?.holdout ?? 0)),
+  };
 }

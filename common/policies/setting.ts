@@ -8,6 +8,7 @@ export interface Setting {
   config: ModelConfig;
   shards: readonly Shard[];
   pageEntries: number;
+  longestChunk: number;
   artifacts: Artifacts;
   textOf(token: number): string;
 }
@@ -18,4 +19,9 @@ export function requireArtifact<Method extends CalibratedMethod>({ artifacts }: 
   throw new UserError(
     `${method} needs an artifact for this model; make it with \`headshard calibrate ${method} MODEL --text FILE\`, then start the server again`,
   );
+}
+
+export function checkKeysAreCached(name: string, { layers }: ModelConfig): void {
+  if (layers.every(({ attention }) => attention.kind !== "virtual")) return;
+  throw new UserError(`${name} compares real keys, which a model with virtual heads does not cache`);
 }

@@ -10,6 +10,7 @@ import type {
   JoinRequest,
   JoinResponse,
   Loaded,
+  PoolSize,
   StepPlan,
   StepResult,
 } from "../../proto/generated/headshard/worker/v1/worker.ts";
@@ -18,8 +19,8 @@ import { type Requirements, Roster } from "./roster.ts";
 import { type EncodeMessage, type RankStream, type WorkerAccess, WorkerServer } from "./worker-server.ts";
 
 export interface GroupListener {
-  /** Every rank has loaded its slice. Returns the blocks of each one's pool, or throws why there can be none. */
-  sizePool(ranks: Loaded[]): number;
+  /** Every rank has loaded its slice. Returns the size of each one's pool, or throws why there can be none. */
+  sizePool(ranks: Loaded[]): PoolSize;
   onReady(): void;
   onResult(rank: number, result: StepResult): void;
   /** Called at most once, with the rank and the cause. The other ranks are being stopped. */
@@ -176,7 +177,7 @@ export class RankGroup {
     const ranks = this.links.flatMap(({ loaded }) => loaded ?? []);
     if (ranks.length < this.links.length) return;
     try {
-      this.sendToAll({ pool: { blocks: this.listener.sizePool(ranks) } });
+      this.sendToAll({ pool: this.listener.sizePool(ranks) });
     } catch (error) {
       this.fail(messageOf(error));
     }

@@ -7,9 +7,12 @@ import type { Shard } from "../../common/model/shard-plan.ts";
 import { BlockGeometry } from "../scheduler/block-geometry.ts";
 import type { KvSizes } from "../scheduler/kv-meter.ts";
 import type { Engine, EngineOptions } from "./engine.ts";
+import { offloads, planTiers, type TierSizes } from "./tier-sizes.ts";
 
 export interface Capacity extends Pick<Engine, "maxModelLen" | "lengthLimitedBy"> {
+  /** Over all tiers. */
   poolBlocks: number;
+  tiers?: TierSizes;
 }
 
 const DEFAULT_POOL_CAP_BYTES = 4 * 2 ** 30;
@@ -28,7 +31,7 @@ function defaultPoolCap({ tensors }: Checkpoint, rankCount: number, memoryBytes:
   return Math.min(DEFAULT_POOL_CAP_BYTES, (left * DEFAULT_POOL_SHARE) / rankCount);
 }
 
-const total = (values: number[]) => values.reduce((sum, value) => sum + value);
+const total = (values: readonly number[]) => values.reduce((sum, value) => sum + value);
 
 export function kvSizes(config: ModelConfig, shards: Shard[], options: EngineOptions): KvSizes {
   const blockTokens = options.blockSize * options.decodeContextParallelSize;
@@ -70,9 +73,9 @@ export function planCapacity(
       options.maxNumSeqs * blocksPerSequence * blockBytes,
       gpuRoomBytes ?? defaultPoolCap(checkpoint, shards.length, memoryBytes),
     );
-  const poolBlocks = Math.floor(poolBytes / blockBytes);
+  const deviceBlocks = Math.floor(poolBytes / blockBytes);
 
-  if (poolBlocks < 1) {
+  if (deviceBlocks < 1) {
     throw new UserError(
       kvCacheMemoryBytes === undefined
         ? `the model leaves no room for a KV cache in ${Math.round(memoryBytes / 2 ** 20)} MiB of memory; use a smaller model or set --kv-cache-memory-bytes`
@@ -80,15 +83,31 @@ export function planCapacity(
     );
   }
   const maxBlocks = Math.floor(MAX_PAGES / Math.max(...shards.map((shard) => total(pagesPerBlock(config, shard)))));
-  if (poolBlocks > maxBlocks) {
+  if (deviceBlocks > maxBlocks) {
     throw new UserError(`--kv-cache-memory-bytes must be at most ${maxBlocks * blockBytes} for this model`);
   }
-  if (blocksPerSequence <= poolBlocks) return { poolBlocks, maxModelLen: wantedLength, lengthLimitedBy: "context" };
-  const poolTokens = geometry.longestFit(poolBlocks, wantedLength);
+  const sizes = {
+    deviceBlocks,
+    blocksPerSequence,
+    blockBytes: total(kvSizes(config, shards, options).blockBytes),
+    onGpu: gpuRoomBytes !== undefined,
+  };
+  const tiers = offloads(options) ? planTiers(config, shards, options, sizes) : undefined;
+  const poolBlocks = tiers?.poolBlocks ?? deviceBlocks;
+  // With tiers, slots are numbered in 32 bits too.
+  if (tiers && poolBlocks * options.blockSize > maxBlocks)
+    throw new UserError("--kv-offloading-size is too large for this model; lower it");
+
+  const inAllTiers = blocksPerSequence <= poolBlocks ? wantedLength : geometry.longestFit(poolBlocks, wantedLength);
+  const poolTokens = Math.min(inAllTiers, tiers ? tiers.layerBlocks * geometry.blockTokens : inAllTiers);
+  if (poolTokens === wantedLength) return { poolBlocks, tiers, maxModelLen: wantedLength, lengthLimitedBy: "context" };
   if (options.maxModelLen !== undefined) {
+    const remedy = tiers
+      ? `raise ${poolTokens < inAllTiers ? "--kv-cache-memory-bytes, which must hold one layer of it" : "--kv-offloading-size"}`
+      : `set --kv-cache-memory-bytes to at least ${blocksPerSequence * blockBytes}`;
     throw new UserError(
-      `--max-model-len ${wantedLength} is above the ${poolTokens} tokens that the KV pool holds; lower it or set --kv-cache-memory-bytes to at least ${blocksPerSequence * blockBytes}`,
+      `--max-model-len ${wantedLength} is above the ${poolTokens} tokens that the KV pool holds; lower it or ${remedy}`,
     );
   }
-  return { poolBlocks, maxModelLen: poolTokens, lengthLimitedBy: "pool" };
+  return { poolBlocks, tiers, maxModelLen: poolTokens, lengthLimitedBy: "pool" };
 }

@@ -1,5 +1,7 @@
+import type { Reading } from "../../common/policies/reading/method.ts";
 import type { Schedule } from "../../common/policies/retention/schedule.ts";
 import type { DeviceKind } from "../../common/ranks/settings.ts";
+import type { TierCounts } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import type { WorkerAccess } from "../cluster/worker-server.ts";
 
 export interface SamplingParams {
@@ -20,10 +22,14 @@ export interface SamplingParams {
 export interface RetentionRequest {
   name: string;
   schedule: Schedule;
-  /** The prompt's last tokens that the policy treats as generated. */
-  holdout: number;
+
   /** Put `kept` in the last update. */
   reportKept?: boolean;
+}
+
+export interface ReadingRequest {
+  name: string;
+  reading: Reading;
 }
 
 /** Already checked: ids are in the vocabulary, the prompt is not empty, and prompt + maxTokens fits `maxModelLen`. */
@@ -40,7 +46,13 @@ export interface TokenRequest {
   scorePrompt: boolean;
   /** Or from this one on. */
   scoreFrom?: number;
+  prefill?: ReadingRequest;
+  decode?: ReadingRequest;
   retention?: RetentionRequest;
+  /** The prompt's last tokens that its policies treat as generated. */
+  holdout?: number;
+  /** Only requests with the same one share cached prefixes. */
+  cacheSalt?: string;
   /** The client set no limit, so `maxTokens` may be lowered to what the pool holds. */
   openEnded?: boolean;
 }
@@ -95,7 +107,10 @@ export interface RankStatus {
   poolBytes: number;
   /** Bytes in use in each tier. */
   kvBytes: { device: number; host: number; redis: number };
+  /** Over all tiers. */
   pages: { free: number; held: number; cached: number };
+  /** Present with offloading. */
+  tierCounts?: TierCounts;
 }
 
 export interface ReplicaStatus {
@@ -140,6 +155,7 @@ export interface SpeculativeConfig {
   promptLookupMax: number;
 }
 
+export const DEFAULT_REDIS_TIMEOUT_SECONDS = 5;
 export const DEFAULT_GPU_MEMORY_UTILIZATION = 0.9;
 
 export interface EngineOptions {
@@ -165,6 +181,13 @@ export interface EngineOptions {
   blockSize: number;
   /** Per rank. */
   kvCacheMemoryBytes?: number;
+  /** The host tier, in GiB over all ranks. */
+  kvOffloadingSize?: number;
+  kvRedisUrl?: string;
+  /** In seconds. */
+  kvRedisTimeout?: number;
+  /** Default: true. */
+  kvPrefetch?: boolean;
   enablePrefixCaching: boolean;
   speculativeConfig?: SpeculativeConfig;
 }

@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
 import { messageOf } from "../../common/errors.ts";
 import { indicesOf, type Shard } from "../../common/model/shard-plan.ts";
-import type { Loaded, StepResult } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import type { Loaded, PoolSize, StepResult } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import { type GroupListener, type GroupSpec, RankGroup } from "../cluster/rank-group.ts";
 import type { RankLink } from "../cluster/rank-link.ts";
 import type { Scheduler, SequenceEvent } from "../scheduler/scheduler.ts";
@@ -14,6 +14,7 @@ import {
   UnavailableError,
 } from "./engine.ts";
 import type { PoolAudit } from "./pool-audit.ts";
+import type { RemotePrefixes } from "./remote-prefixes.ts";
 import { UpdateStream } from "./update-stream.ts";
 
 const SHUTTING_DOWN = "the server is shutting down";
@@ -30,7 +31,12 @@ function rankStatus(shard: Shard, device: string, { hello, loaded, ready, pool }
     kernelForm: loaded?.kernelForm ?? "",
     weightBytes: Number(loaded?.weightBytes ?? 0),
     poolBytes: Number(ready?.poolBytes ?? 0),
-    kvBytes: { device: Number(pool?.usedBytes ?? 0), host: 0, redis: 0 },
+    kvBytes: {
+      device: Number(pool?.usedBytes ?? 0),
+      host: pool?.tiers?.hostBytes ?? 0,
+      redis: pool?.tiers?.redisBytes ?? 0,
+    },
+    tierCounts: pool?.tiers?.counts ?? undefined,
     pages: { free: pool?.freePages ?? 0, held: pool?.heldPages ?? 0, cached: pool?.cachedPages ?? 0 },
   };
 }
@@ -52,19 +58,20 @@ export class Replica {
   private results = new Map<number, StepResult>();
 
   constructor(
-    private readonly planPool: (ranks: Loaded[]) => { poolBlocks: number; scheduler: Scheduler },
+    private readonly planPool: (ranks: Loaded[]) => { pool: PoolSize; scheduler: Scheduler },
     private readonly shards: Shard[],
     private readonly audit: PoolAudit,
     private readonly logger: Logger,
+    private readonly prefixes?: RemotePrefixes,
   ) {}
 
   /** Resolves to the address where the ranks dial in. The state changes when all are ready, or one has failed. */
   async launch(spec: GroupSpec): Promise<string> {
     const listener: GroupListener = {
       sizePool: (ranks) => {
-        const { poolBlocks, scheduler } = this.planPool(ranks);
+        const { pool, scheduler } = this.planPool(ranks);
         this.scheduler = scheduler;
-        return poolBlocks;
+        return pool;
       },
       onReady: () => this.enter("ready"),
       onResult: (rank, result) => this.takeResult(rank, result),
@@ -84,11 +91,9 @@ export class Replica {
       scheduler.cancel(sequence);
     });
     this.streams.set(sequence, stream);
-    if (!this.stepping) {
-      this.stepping = true;
-      // Waiting out this turn of the event loop lets requests that arrive together share the first step.
-      setImmediate(() => this.sendNextPlan());
-    }
+    const { prefixes } = this;
+    if (prefixes) void scheduler.lookUp(sequence, (hashes) => prefixes.count(hashes)).then(() => this.wake());
+    this.wake();
     return stream;
   }
 
@@ -114,11 +119,19 @@ export class Replica {
 
   async close(): Promise<void> {
     const closed = this.group?.stop();
+    this.prefixes?.close();
     if (this.state !== "stopped") {
       this.failRequests(SHUTTING_DOWN);
       this.enter("stopped");
     }
     await closed;
+  }
+
+  private wake(): void {
+    if (this.stepping) return;
+    this.stepping = true;
+    // Waiting out this turn of the event loop lets requests that arrive together share the first step.
+    setImmediate(() => this.sendNextPlan());
   }
 
   private sendNextPlan(): void {
@@ -127,7 +140,7 @@ export class Replica {
     this.stepping = plan !== undefined;
     if (!plan) return;
     this.group.send(plan);
-    this.audit.expected = plan.chunks.length + plan.acts.length === 0 ? this.scheduler.blockUsage : undefined;
+    this.audit.expected = this.scheduler.runningCount === 0 ? this.scheduler.blockUsage : undefined;
   }
 
   private takeResult(rank: number, result: StepResult): void {
@@ -138,10 +151,10 @@ export class Replica {
       if (this.results.size < this.shards.length || !this.scheduler) return;
       const { results } = this;
       this.results = new Map();
-      const reports = [...results.values()].flatMap(({ reports }) => reports);
+
       this.policySeconds += Math.max(...Array.from(results.values(), ({ actSeconds }) => actSeconds));
       blamed = 0;
-      this.undelivered.push(...this.scheduler.complete(results.get(0)?.chunks ?? [], reports));
+      this.undelivered.push(...this.scheduler.complete(results.get(0)?.chunks ?? [], [...results.values()]));
       this.sendNextPlan();
       // HTTP/2 writes the plan later in this turn. A reader woken now would run first, with the ranks idle.
       setImmediate(() => this.deliver());
@@ -161,6 +174,7 @@ export class Replica {
 
   private fail(reason: string): void {
     void this.group?.stop(reason);
+    this.prefixes?.close();
     // A failure to start is reported by whoever awaits it.
     if (this.state === "ready") this.logger.error(`the replica has stopped serving: ${reason}`);
     this.reason = reason;

@@ -11,6 +11,7 @@ export const limits = {
   stopTokens: 1024,
   logitBiasEntries: 1024,
   topLogprobs: 20,
+  cacheSaltLength: 1024,
   /** How many times `max_model_len` a prompt may be, under a policy that extends the context. */
   extendedContexts: 16,
 } as const;

@@ -3,9 +3,9 @@ import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
 import { UserError } from "../../common/errors.ts";
 import { planShards } from "../../common/model/shard-plan.ts";
 import { findArtifacts } from "../../common/policies/artifacts/files.ts";
-import { choosePolicies, type Policies, type PolicySpecs, type RetentionChoice } from "../../common/policies/choose.ts";
+import { choosePolicies, type Policies, type PolicySpecs } from "../../common/policies/choose.ts";
 import type { Setting } from "../../common/policies/setting.ts";
-import type { EngineOptions, RetentionRequest, TokenRequest } from "../engine/engine.ts";
+import type { EngineOptions, TokenRequest } from "../engine/engine.ts";
 import type { Tokenizer } from "../text/text-model.ts";
 import { InvalidRequestError } from "./errors.ts";
 import type { GenerationRequest } from "./request.ts";
@@ -37,6 +37,7 @@ export async function openPolicies(
     config,
     shards: planShards(config, options.tensorParallelSize, options.decodeContextParallelSize),
     pageEntries: options.blockSize,
+    longestChunk: options.maxNumBatchedTokens,
     artifacts: await findArtifacts(checkpoint, options.policyArtifact),
     textOf: (token) => tokenBytes(tokenizer, token).toString(),
   };
@@ -62,27 +63,33 @@ export function resolvePolicies({ defaults, setting }: ServedPolicies, own: Poli
   return blamingPolicies(() => choosePolicies(specs, setting));
 }
 
-export function planRetention(
-  { name, holdout, plan }: RetentionChoice,
+export function planPolicies(
+  { prefill, decode, retention, holdout }: Policies,
   prompt: readonly number[],
   { maxTokens, defaultMaxTokens }: Pick<GenerationRequest, "maxTokens" | "defaultMaxTokens">,
   maxLength: number,
-): RetentionRequest | undefined {
+): Pick<TokenRequest, "prefill" | "decode" | "retention" | "holdout"> {
+  if (!prefill && !decode && !retention) return {};
   return blamingPolicies(() => {
-    if (holdout >= prompt.length) {
-      throw new UserError(`holdout=${holdout} leaves nothing of a prompt of ${prompt.length} tokens`);
-    }
+    const length = prompt.length - holdout;
+    if (length <= 0) throw new UserError(`holdout=${holdout} leaves nothing of a prompt of ${prompt.length} tokens`);
     const reply = holdout + (maxTokens ?? defaultMaxTokens ?? EXPECTED_REPLY_TOKENS);
-    const schedule = plan({ prompt: prompt.slice(0, prompt.length - holdout), reply, maxLength });
-    return schedule && { name, schedule, holdout };
+    const schedule = retention?.plan({ prompt: prompt.slice(0, length), reply, maxLength });
+    return {
+      prefill: prefill && { name: prefill.name, reading: prefill.plan(length) },
+      // The last token is never fed back, so a reply of one decodes nothing.
+      decode: decode && reply > 1 ? { name: decode.name, reading: decode.plan(length) } : undefined,
+      retention: retention && schedule && { name: retention.name, schedule },
+      holdout,
+    };
   });
 }
 
 /** A token that is computed out of order has no log-probability given the tokens before it. */
-export function checkScoredTokens({ prompt, scorePrompt, scoreFrom = 1, retention }: TokenRequest): void {
-  if (!scorePrompt || !retention?.schedule.order || scoreFrom >= prompt.length - retention.holdout) return;
+export function checkScoredTokens({ prompt, scorePrompt, scoreFrom = 1, retention, holdout = 0 }: TokenRequest): void {
+  if (!scorePrompt || !retention?.schedule.order || scoreFrom >= prompt.length - holdout) return;
   throw new InvalidRequestError(
-    `${retention.name} reads the prompt in separate chunks, so only its holdout can be scored: set logprob_start_len to ${prompt.length - retention.holdout} or more.`,
+    `${retention.name} reads the prompt in separate chunks, so only its holdout can be scored: set logprob_start_len to ${prompt.length - holdout} or more.`,
     "logprob_start_len",
   );
 }

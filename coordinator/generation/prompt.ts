@@ -1,9 +1,9 @@
 import { UserError } from "../../common/errors.ts";
-import type { RetentionChoice } from "../../common/policies/choose.ts";
+import type { Policies } from "../../common/policies/choose.ts";
 import type { TokenRequest } from "../engine/engine.ts";
 import { checkCount, InvalidRequestError } from "./errors.ts";
 import { limits } from "./limits.ts";
-import { planRetention } from "./policies.ts";
+import { planPolicies } from "./policies.ts";
 import type { GenerationRequest, PromptInput, TextInput } from "./request.ts";
 import type { ServedModel } from "./served-model.ts";
 
@@ -21,8 +21,9 @@ export async function preparePrompt(
   model: ServedModel,
   input: PromptInput,
   request: GenerationRequest,
-  choice?: RetentionChoice,
-): Promise<Pick<TokenRequest, "prompt" | "maxTokens" | "retention" | "openEnded">> {
+  policies: Policies,
+): Promise<Omit<TokenRequest, "sampling" | "stopTokens" | "scorePrompt">> {
+  const choice = policies.retention;
   const param = paramOf(input);
   const { maxModelLen } = model.engine;
   const contexts = choice?.extendsContext ? limits.extendedContexts : 1;
@@ -34,9 +35,10 @@ export async function preparePrompt(
   }
   checkTokenIds(model, prompt, param);
 
-  const retention = choice && planRetention(choice, prompt, request, maxModelLen);
+  const planned = planPolicies(policies, prompt, request, maxModelLen);
+  const { retention } = planned;
   const positions = retention?.schedule.positions;
-  const length = positions ? positions.final + retention.holdout : prompt.length;
+  const length = positions ? positions.final + policies.holdout : prompt.length;
   const most = Math.max(length, positions?.most ?? 0);
   const size = positions
     ? `With these settings of ${retention.name} the prompt takes ${most} positions`
@@ -48,9 +50,7 @@ export async function preparePrompt(
   if (maxTokens > room) {
     throw tooLong(model, `${size} and max_tokens is ${maxTokens}, but only ${room} more fit.`, "max_tokens");
   }
-  return retention
-    ? { prompt, maxTokens, retention, openEnded: request.maxTokens === undefined }
-    : { prompt, maxTokens };
+  return { prompt, maxTokens, ...planned, openEnded: request.maxTokens === undefined };
 }
 
 /** Takes texts longer than the context too, since clients tokenize a document in order to cut it up. */

@@ -43,4 +43,5 @@ export interface GenerationRequest {
   scoreFrom?: number;
   /** Each overrides the server's default. */
   policies?: PolicySpecs;
+  cacheSalt?: string;
 }

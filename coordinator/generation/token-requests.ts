@@ -14,7 +14,13 @@ export async function toTokenRequests(
   request: GenerationRequest,
   signal: AbortSignal,
 ): Promise<TokenRequest[]> {
-  const { prompts, topLogprobs, echo = false } = request;
+  const { prompts, topLogprobs, cacheSalt, echo = false } = request;
+  if (cacheSalt && cacheSalt.length > limits.cacheSaltLength) {
+    throw new InvalidRequestError(
+      `cache_salt has ${cacheSalt.length} characters; the limit is ${limits.cacheSaltLength}.`,
+      "cache_salt",
+    );
+  }
   checkCount(prompts.length, limits.prompts, "prompt");
   checkMaxTokens(request.maxTokens, echo);
   checkTopLogprobs(topLogprobs, "logprobs");
@@ -28,9 +34,17 @@ export async function toTokenRequests(
   const jobs: TokenRequest[] = [];
   for (const input of prompts) {
     const seed = resolveSeed(request.sampling.seed);
-    const prepared = await preparePrompt(model, input, request, policies.retention);
+    const prepared = await preparePrompt(model, input, request, policies);
     signal.throwIfAborted();
-    const job = { ...prepared, sampling: { ...sampling, seed }, stopTokens, topLogprobs, scorePrompt, scoreFrom };
+    const job = {
+      ...prepared,
+      sampling: { ...sampling, seed },
+      stopTokens,
+      topLogprobs,
+      scorePrompt,
+      scoreFrom,
+      cacheSalt,
+    };
     checkScoredTokens(job);
     jobs.push(job);
   }

@@ -17,6 +17,7 @@ export function toGenerationRequest(request: api.GenerateRequest): GenerationReq
     skipSpecialTokens: request.skipSpecialTokens ?? undefined,
     topLogprobs: request.logprobs ?? undefined,
     echo: request.echo,
+    cacheSalt: request.cacheSalt,
     scoreFrom: request.logprobStartLen,
     policies: request.policies ?? undefined,
   };

@@ -74,7 +74,7 @@ export function toReplica(replica: ReplicaStatus): api.Replica {
   };
 }
 
-function toRank({ kvBytes, pages, ...rank }: RankStatus): api.Rank {
+function toRank({ kvBytes, pages, tierCounts: _, ...rank }: RankStatus): api.Rank {
   return {
     ...rank,
     weightBytes: String(rank.weightBytes),

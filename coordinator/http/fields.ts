@@ -50,6 +50,7 @@ export const generationFields = z.object({
     (value) => isJsonObject(value) && Object.entries(value).every(isPolicySlot),
     `an object with a policy, as text, under any of ${POLICY_SLOTS.join(", ")}`,
   ).optional(),
+  cache_salt: z.string().optional(),
   stream: z.boolean().optional(),
   stream_options: z
     .object({ include_usage: z.boolean().nullish(), continuous_usage_stats: z.boolean().nullish() })
@@ -77,5 +78,6 @@ export function sharedSettings(fields: GenerationFields): Omit<GenerationRequest
     includeStop: fields.include_stop_str_in_output,
     skipSpecialTokens: fields.skip_special_tokens,
     policies: fields.policies,
+    cacheSalt: fields.cache_salt,
   };
 }

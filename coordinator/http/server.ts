@@ -11,8 +11,12 @@ import { chatRoute } from "./chat.ts";
 import { completionsRoute } from "./completions.ts";
 import { describeError, type ErrorBody, errorBody } from "./errors.ts";
 import { parseJsonBody } from "./json-body.ts";
+import { addMetricsRoute } from "./metrics.ts";
 import { addStatusRoutes } from "./status.ts";
 import { addTokenizerRoutes } from "./tokenize.ts";
+
+/** Probes and scrapers have no key. */
+const OPEN_ROUTES = new Set<string | undefined>(["/health", "/metrics"]);
 
 export async function serveHttp(model: ServedModel, options: ListenOptions, logger: Logger): Promise<Listener> {
   const { host, port, apiKey } = options;
@@ -33,7 +37,7 @@ export async function serveHttp(model: ServedModel, options: ListenOptions, logg
   const accepts = apiKey ? apiKeyCheck(apiKey) : () => true;
   app.addHook("onRequest", (request, reply, proceed) => {
     reply.header("x-request-id", request.id);
-    if (request.routeOptions.url === "/health" || accepts(request.headers.authorization)) proceed();
+    if (OPEN_ROUTES.has(request.routeOptions.url) || accepts(request.headers.authorization)) proceed();
     else sendError(reply.header("www-authenticate", "Bearer"), errorBody(401, missingKeyMessage));
   });
   app.setErrorHandler((error, _request, reply) => sendError(reply, describeError(error, logger)));
@@ -45,6 +49,7 @@ export async function serveHttp(model: ServedModel, options: ListenOptions, logg
   app.post("/v1/chat/completions", chatRoute(model, logger));
   addTokenizerRoutes(app, model);
   addStatusRoutes(app, model);
+  addMetricsRoute(app, model.engine);
 
   await app.ready();
   await app.listen({ host, port }).catch((error) => {

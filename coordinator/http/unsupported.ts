@@ -21,7 +21,7 @@ export const unsupportedInGeneration: Unsupported = {
   prompt_embeds: [],
   logits_processors: [[]],
   return_tokens_as_token_ids: [false],
-  cache_salt: [],
+
   structured_outputs: [{}],
   guided_json: [],
   guided_regex: [],

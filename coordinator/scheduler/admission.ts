@@ -2,7 +2,8 @@ import { UserError } from "../../common/errors.ts";
 import type { BlockGeometry } from "./block-geometry.ts";
 import type { BlockLedger } from "./block-ledger.ts";
 import type { Prefix } from "./prefix-index.ts";
-import { reusableUnder, sparedAtPeak } from "./retention-run.ts";
+
+import { sparedAtPeak } from "./retention-run.ts";
 import type { Running } from "./running.ts";
 import type { Sequence } from "./sequence.ts";
 
@@ -15,16 +16,25 @@ export class Admission {
     private readonly geometry: BlockGeometry,
     private readonly ledger: BlockLedger,
     private readonly prefixCaching: boolean,
+    /** The most blocks that one layer may have. */
+    private readonly layerBlocks = Number.POSITIVE_INFINITY,
   ) {}
 
   /** Throws unless the sequence fits the pool alone, which is why the oldest is never preempted. */
   fit(sequence: Sequence): void {
     const { geometry, ledger } = this;
     const { prompt, retention, openEnded } = sequence.request;
-    const peak = () =>
-      geometry.peakCost(0, sequence.finalLength) -
-      this.sparedOnWayTo(sequence, sequence.finalLength) * geometry.costs[0];
-    const excessTokens = () => Math.ceil((peak() - ledger.capacity) / geometry.costs[0]) * geometry.blockTokens;
+    const fitsWhole =
+      geometry.peakCost(0, sequence.finalLength) <= ledger.capacity &&
+      geometry.blocksFor(sequence.finalLength) <= this.layerBlocks;
+    // Walking a policy's stops through a long reply would hold up the event loop.
+    if (prompt.length > 0 && fitsWhole) return;
+    const excessTokens = () => {
+      const { finalLength } = sequence;
+      const longestLayer = geometry.blocksFor(finalLength) - this.sparedOnWayTo(sequence, finalLength);
+      const overPool = Math.ceil((this.peakOf(sequence) - ledger.capacity) / geometry.costs[0]);
+      return Math.max(overPool, longestLayer - this.layerBlocks) * geometry.blockTokens;
+    };
     const excess = excessTokens();
     if (prompt.length > 0 && excess <= 0) return;
     if (!retention) throw new RangeError("a request must have a prompt and fit the KV pool");
@@ -35,25 +45,39 @@ export class Admission {
     );
   }
 
+  peakOf(sequence: Sequence): number {
+    const { geometry } = this;
+    return (
+      geometry.peakCost(0, sequence.finalLength) -
+      this.sparedOnWayTo(sequence, sequence.finalLength) * geometry.costs[0]
+    );
+  }
+
+  /** The prefix that the ranks have, and how many blocks the sequence could use. */
+  localPrefix(sequence: Sequence): { prefix: Prefix; reusable: number } {
+    const reusable = this.prefixCaching ? this.geometry.fullBlocksIn(sequence.reusableLength) : 0;
+    return { prefix: this.ledger.index.longestPrefix(sequence.hashes, reusable), reusable };
+  }
+
   /** What a sequence would start from, if it can start now. */
-  offer(sequence: Sequence, running: readonly Running[]): { prefix: Prefix; spared: number } | undefined {
-    const { geometry, ledger } = this;
+  offer(
+    sequence: Sequence,
+    running: readonly Running[],
+  ): { prefix: Prefix; end: number; spared: number; needed: number } | undefined {
+    const { geometry } = this;
     const { retention } = sequence.request;
+    if (sequence.remoteBlocks === "pending") return undefined;
     const room = this.unpromised(running);
     if (this.isStillRefused(sequence, room)) return undefined;
-    const reusableLength = Math.min(
-      sequence.reusableLength,
-      retention ? reusableUnder(retention) : sequence.knownLength,
-    );
-    const reusable = this.prefixCaching ? geometry.fullBlocksIn(reusableLength) : 0;
-    const prefix = ledger.index.longestPrefix(sequence.hashes, reusable);
+    const { prefix, reusable } = this.localPrefix(sequence);
+    const end = Math.max(prefix.length, Math.min(sequence.remoteBlocks, reusable));
     // A block that others hold is had for nothing, unless a window passes it or a policy copies it.
     const saved = (retention ? [] : prefix.blocks.flat())
       .filter(({ holders, group, index }) => holders > 0 && index >= geometry.firstBlock(group, sequence.knownLength))
       .reduce((sum, { group }) => sum + geometry.costs[group], 0);
     const spared = this.sparedOnWayTo(sequence, this.horizonOf(sequence));
-    const needed = this.claimOf(sequence, prefix.length * geometry.blockTokens, spared) - saved;
-    if (needed <= room) return { prefix, spared };
+    const needed = this.claimOf(sequence, end * geometry.blockTokens, spared) - saved;
+    if (needed <= room) return { prefix, end, spared, needed };
     const missingHash = prefix.length < reusable ? sequence.hashes.at(prefix.length) : undefined;
     this.refused = { sequence, needed, missingHash };
     return undefined;
@@ -66,8 +90,8 @@ export class Admission {
 
   /** What is available beyond the claims of the running sequences. */
   unpromised(running: readonly Running[]): number {
-    return running.reduce((room, { sequence, table, sparedAtPeak }) => {
-      const claim = this.claimOf(sequence, sequence.computed, Math.max(sparedAtPeak, table.spared));
+    return running.reduce((room, { sequence, table, spared }) => {
+      const claim = this.claimOf(sequence, sequence.computed, spared);
       return room - Math.max(0, claim - this.ledger.costOf(table));
     }, this.ledger.available);
   }
@@ -82,11 +106,11 @@ export class Admission {
   }
 
   /** All known tokens and a block to grow into, so that the next few steps do not undo an admission. */
-  private horizonOf({ knownLength, finalLength }: Sequence): number {
+  horizonOf({ knownLength, finalLength }: Sequence): number {
     return Math.min(knownLength + this.geometry.blockTokens, finalLength);
   }
 
-  private claimOf(sequence: Sequence, computed: number, spared: number): number {
+  claimOf(sequence: Sequence, computed: number, spared: number): number {
     const peak = this.geometry.peakCost(computed, this.horizonOf(sequence), sequence.knownLength - computed);
     return peak - spared * this.geometry.costs[0];
   }

@@ -1,19 +1,22 @@
 import { createHash } from "node:crypto";
 
-/** Names each full block of a growing token list by its tokens and all those before. Each is hashed once, on demand. */
+const digestOf = (text: string) => createHash("sha256").update(text).digest("base64");
+
+/** Names each full block of a growing token list by a salt, its tokens and all those before. Each is hashed once. */
 export class BlockHashes {
   private readonly hashes: string[] = [];
 
   constructor(
     private readonly tokens: readonly number[],
     private readonly blockSize: number,
+    private readonly salt = "",
   ) {}
 
   at(index: number): string {
     while (this.hashes.length <= index) {
       const start = this.hashes.length * this.blockSize;
       const hash = createHash("sha256")
-        .update(this.hashes.at(-1) ?? "")
+        .update(this.hashes.at(-1) ?? digestOf(JSON.stringify([this.blockSize, this.salt])))
         .update(new Uint32Array(this.tokens.slice(start, start + this.blockSize)));
       this.hashes.push(hash.digest("base64"));
     }

@@ -1,4 +1,4 @@
-import type { StepPlan } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import type { BlockIds, StepPlan } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import type { BlockGeometry } from "./block-geometry.ts";
 import type { BlockHashes } from "./block-hashes.ts";
 import { EvictionQueue } from "./eviction-queue.ts";
@@ -34,37 +34,53 @@ export interface BlockUsage {
   cached: number;
 }
 
-export type LedgerChanges = Pick<StepPlan, "cacheBlocks" | "releaseBlocks" | "closeSequences" | "evictBlocks">;
+export type LedgerChanges = Pick<
+  StepPlan,
+  "cacheBlocks" | "republishBlocks" | "releaseBlocks" | "closeSequences" | "evictBlocks"
+>;
 
-const noChanges = (): LedgerChanges => ({ cacheBlocks: [], releaseBlocks: [], closeSequences: [], evictBlocks: [] });
+const noChanges = (): LedgerChanges => ({
+  cacheBlocks: [],
+  republishBlocks: [],
+  releaseBlocks: [],
+  closeSequences: [],
+  evictBlocks: [],
+});
 
 /** Mirrors the workers' pools, and collects the changes that they must be told of. */
 export class BlockLedger {
   readonly index: PrefixIndex;
   readonly capacity: number;
+  /** Without Redis. The prefix cache stays within it, since what is beyond can be looked up there. */
+  readonly localCapacity: number;
+  /** While Redis cannot be relied on, running sequences must stay within it too. */
+  confined = false;
   private readonly unheld = new EvictionQueue<SharedBlock>();
   private readonly blockIds = new IdPool();
   private readonly sequenceIds = new IdPool();
   private changes = noChanges();
+  private readonly republishing = new Set<number>();
   private free: number;
   private held = 0;
 
   constructor(
     private readonly geometry: BlockGeometry,
     poolBlocks: number,
+    localBlocks = poolBlocks,
   ) {
+    this.localCapacity = localBlocks * geometry.fullCost;
     this.index = new PrefixIndex(geometry);
     this.capacity = poolBlocks * geometry.fullCost;
     this.free = this.capacity;
   }
 
   get usage(): BlockUsage {
-    return { free: this.free, held: this.held, cached: this.available - this.free };
+    return { free: this.free, held: this.held, cached: this.capacity - this.held - this.free };
   }
 
   /** What is free or can be evicted. */
   get available(): number {
-    return this.capacity - this.held;
+    return (this.confined ? this.localCapacity : this.capacity) - this.held;
   }
 
   costOf({ holdings, end, spared }: BlockTable): number {
@@ -77,18 +93,42 @@ export class BlockLedger {
     return (table.end + Math.floor(this.available / this.geometry.fullCost)) * this.geometry.blockTokens;
   }
 
-  open(hashes: BlockHashes, prefix: Prefix): BlockTable {
-    for (const block of prefix.blocks.flat()) {
+  /** The blocks from the prefix's end up to `end` come from Redis, into pages of the sequence's own. */
+  open(hashes: BlockHashes, prefix: Prefix, end = prefix.length): BlockTable {
+    const { geometry } = this;
+    const holdings = prefix.blocks.map((blocks, group) => {
+      const first = geometry.firstBlock(group, end * geometry.blockTokens);
+      return {
+        first,
+        shared: new Map(blocks.filter(({ index }) => index >= first).map((block) => [block.index, block])),
+      };
+    });
+    for (const block of holdings.flatMap(({ shared }) => [...shared.values()])) {
       if (block.holders++ > 0) continue;
       this.unheld.remove(block);
-      this.held += this.geometry.costs[block.group];
+      this.held += geometry.costs[block.group];
     }
-    const holdings = prefix.blocks.map((blocks) => ({
-      first: prefix.length - blocks.length,
-      shared: new Map(blocks.map((block) => [block.index, block])),
+    for (const [group, { first, shared }] of holdings.entries())
+      this.hold((end - first - shared.size) * geometry.costs[group]);
+    return {
+      sequenceId: this.sequenceIds.take(),
+      hashes,
+      holdings,
+      end,
+      offered: prefix.length,
+      edited: false,
+      spared: 0,
+    };
+  }
+
+  /** What the ranks need to open a table that has just been. */
+  blocksOf({ holdings, hashes, end }: BlockTable): BlockIds[] {
+    return holdings.map(({ first, shared }) => ({
+      ids: Array.from(shared.values(), ({ id }) => id),
+      remoteHashes: Array.from({ length: end - first - shared.size }, (_, place) =>
+        hashes.at(first + shared.size + place),
+      ),
     }));
-    const end = prefix.length;
-    return { sequenceId: this.sequenceIds.take(), hashes, holdings, end, offered: end, edited: false, spared: 0 };
   }
 
   /** Makes the table cover `length` positions, which must be within reach. Evicts only as much as it must. */
@@ -136,7 +176,20 @@ export class BlockLedger {
   share(table: BlockTable, length: number): void {
     if (table.edited) return;
     for (; table.offered < this.geometry.fullBlocksIn(length); table.offered++) {
-      for (const group of table.holdings.keys()) this.shareIfNew(table, group, table.offered);
+      for (const [group, { first }] of table.holdings.entries())
+        if (table.offered >= first) this.shareIfNew(table, group, table.offered);
+    }
+  }
+
+  /** Has the ranks write to Redis whatever the cache still has of a block. */
+  republish(hash: string): void {
+    for (const group of this.geometry.costs.keys()) {
+      const block = this.index.get(group, hash);
+      const isQueued = ({ blockId }: { blockId: number }) => blockId === block?.id;
+      if (block && !this.republishing.has(block.id) && !this.changes.cacheBlocks.some(isQueued)) {
+        this.republishing.add(block.id);
+        this.changes.republishBlocks.push({ blockId: block.id, hash });
+      }
     }
   }
 
@@ -177,8 +230,10 @@ export class BlockLedger {
   }
 
   takeChanges(): LedgerChanges {
+    while (this.capacity - this.free > Math.max(this.localCapacity, this.held)) this.forget(this.unheld.takeOldest());
     const changes = this.changes;
     this.changes = noChanges();
+    this.republishing.clear();
     // Not sooner: a plan caches before it evicts, so an id must not have two meanings in one plan.
     this.blockIds.giveBack(changes.evictBlocks);
     this.sequenceIds.giveBack(changes.closeSequences);
@@ -193,7 +248,7 @@ export class BlockLedger {
     const block = { id: this.blockIds.take(), group, index, hash, holders: 1 };
     this.index.add(block);
     table.holdings[group].shared.set(index, block);
-    this.changes.cacheBlocks.push({ blockId: block.id, sequenceId: table.sequenceId, index, group });
+    this.changes.cacheBlocks.push({ blockId: block.id, sequenceId: table.sequenceId, index, group, hash });
     return block;
   }
 

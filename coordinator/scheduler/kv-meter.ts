@@ -31,7 +31,7 @@ export class KvMeter {
   add(reports: readonly KvReport[], chunk?: Chunk): void {
     if (reports.length === 0) return;
     this.heldBytes = reports.reduce((sum, { heldBytes }) => sum + heldBytes, 0);
-    if (!chunk) return;
+    if (!chunk || chunk.rectifies) return;
     const reads = reports.reduce((sum, { entriesRead }) => sum + entriesRead, 0);
     if (chunk.position < this.promptEnd) {
       this.prefillReads += reads;
@@ -49,7 +49,8 @@ export class KvMeter {
       return { denseBytes, heldBytes: denseBytes, prefillReadFraction: 1, decodeReadFraction: 1 };
     return {
       denseBytes,
-      heldBytes: heldBytes + this.bytesFromGroup(1, computed),
+      // The ranks count before they drop rejected drafts.
+      heldBytes: Math.min(heldBytes + this.bytesFromGroup(1, computed), this.bytesFromGroup(0, computed)),
       prefillReadFraction: this.prefillReads / this.denseReads(0, Math.min(computed, promptEnd) - added),
       decodeReadFraction: this.denseDecodeReads ? this.decodeReads / this.denseDecodeReads : 1,
     };

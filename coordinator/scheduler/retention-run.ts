@@ -19,7 +19,7 @@ export function sparedAtPeak({ schedule }: RetentionRequest, geometry: BlockGeom
 /** How much of a sequence may come from the prefix cache: the policy must see its own rows computed. */
 export function reusableUnder({ schedule }: RetentionRequest): number {
   const { position = Number.POSITIVE_INFINITY, watched = 0, scored } = schedule.stopAfter(0) ?? {};
-  return Math.min(position - Math.max(watched, scored ? scored + 1 : 0), schedule.denseUntil ?? position);
+  return position - Math.max(watched, scored ? scored + 1 : 0);
 }
 
 /** An open sequence's way through the stops of its retention policy. A preempted one starts over, and meets the same. */

@@ -6,16 +6,17 @@ import { KvMeter, type KvSizes } from "./kv-meter.ts";
 import { RetentionRun } from "./retention-run.ts";
 import type { Progress, Sequence } from "./sequence.ts";
 
-/** A sequence from its admission until it ends or is preempted. In each step it has a chunk, or its policy acts. */
+/** A sequence from its admission until it ends or is preempted. In a step it has a chunk, or its policy acts, or it is paused. */
 export class Running {
   /** The step in flight may still fill blocks worth keeping, so the sequence closes when it ends. */
   cancelled = false;
-  /** Of the step in flight, unless that is an act. */
+  /** Its turn in the step in flight. With neither, it is paused. */
   chunk?: Chunk;
+  acting = false;
   readonly retention?: RetentionRun;
   private readonly meter: KvMeter;
-  /** Where the policy takes the prompt to end. */
-  private readonly promptEnd: number;
+  /** Entries before this position are exact, or are being made so. */
+  private rectifiedTo: number;
   /** A reply that ends with its first token waits for the policy, so that its usage shows what that does. */
   private lastProgress?: Progress;
 
@@ -23,15 +24,23 @@ export class Running {
   constructor(
     readonly sequence: Sequence,
     readonly table: BlockTable,
-    readonly sparedAtPeak: number,
+    private readonly sparedAtPeak: number,
     geometry: BlockGeometry,
     sizes: KvSizes,
   ) {
     const { retention } = sequence.request;
     this.retention = retention && new RetentionRun(retention);
-    this.promptEnd = sequence.promptLength - (retention?.holdout ?? 0);
-    const cachedLength = Math.min(table.end * geometry.blockTokens, this.promptEnd);
-    this.meter = new KvMeter(geometry, sizes, this.promptEnd, sequence.addedTokens, cachedLength);
+    this.rectifiedTo = sequence.promptEnd;
+    const cachedLength = Math.min(table.end * geometry.blockTokens, sequence.promptEnd);
+    this.meter = new KvMeter(geometry, sizes, sequence.promptEnd, sequence.addedTokens, cachedLength);
+  }
+
+  get isPaused(): boolean {
+    return !this.chunk && !this.acting;
+  }
+
+  get spared(): number {
+    return Math.max(this.sparedAtPeak, this.table.spared);
   }
 
   get mustAct(): boolean {
@@ -45,21 +54,42 @@ export class Running {
 
   /** The position that its next chunk may reach, drafts included. */
   get limit(): number {
-    const { retention, sequence, promptEnd } = this;
-    if (!retention) return Number.POSITIVE_INFINITY;
-    return sequence.computed < promptEnd ? Math.min(retention.limit, promptEnd) : retention.limit;
+    const { computed, promptEnd, request } = this.sequence;
+    const stop = this.retention?.limit ?? Number.POSITIVE_INFINITY;
+    if (computed < promptEnd)
+      return request.prefill || request.decode || this.retention ? Math.min(stop, promptEnd) : stop;
+    return request.decode ? Math.max(computed + 1, this.rectifiedTo) : stop;
+  }
+
+  /** The earliest position that may yet be computed, and whose window must therefore stay. */
+  get earliestPosition(): number {
+    const { computed, request } = this.sequence;
+    return request.decode?.reading.rectifyEvery ? Math.min(computed, this.rectifiedTo) : computed;
+  }
+
+  /** Goes back over the tokens that were decoded sparsely, once there are enough or a policy is to act on them. */
+  rewindIfDue(): void {
+    const { sequence, rectifiedTo } = this;
+    const every = sequence.request.decode?.reading.rectifyEvery;
+    if (!every || sequence.computed - rectifiedTo < (this.mustAct ? 1 : every)) return;
+    this.rectifiedTo = sequence.computed;
+    sequence.computed = rectifiedTo;
   }
 
   planChunk(length: number): Chunk {
-    this.chunk = this.sequence.nextChunk(this.table.sequenceId, length);
-    this.retention?.mark(this.chunk, this.sequence.tokens);
-    return this.chunk;
+    const { sequence } = this;
+    const chunk = sequence.nextChunk(this.table.sequenceId, length);
+    chunk.rectifies = sequence.computed >= sequence.promptEnd && sequence.computed < this.rectifiedTo;
+    this.retention?.mark(chunk, sequence.tokens);
+    this.chunk = chunk;
+    return chunk;
   }
 
   endChunk(chunk: Chunk, result: ChunkResult, reports: readonly KvReport[]): TokenUpdate | undefined {
     const progress = this.sequence.advance(chunk, result, !this.retention?.takeScores(chunk, result.tokens));
     this.meter.add(reports, chunk);
-    if (!progress?.finish || !this.mustAct || this.sequence.computed > this.promptEnd) return this.withKv(progress);
+    if (!progress?.finish || !this.mustAct || this.sequence.computed > this.sequence.promptEnd)
+      return this.withKv(progress);
     this.lastProgress = progress;
     return undefined;
   }

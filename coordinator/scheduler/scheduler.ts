@@ -3,17 +3,22 @@ import type {
   Chunk,
   ChunkResult,
   KvReport,
-  RetentionPolicy,
   SequenceToOpen,
   StepPlan,
+  StepResult,
 } from "../../proto/generated/headshard/worker/v1/worker.ts";
-import type { RetentionRequest, SpeculativeConfig, TokenRequest, TokenUpdate } from "../engine/engine.ts";
+import type { SpeculativeConfig, TokenRequest, TokenUpdate } from "../engine/engine.ts";
 import { Admission } from "./admission.ts";
 import { BlockGeometry, type GeometryOptions } from "./block-geometry.ts";
 import { BlockLedger, type BlockUsage } from "./block-ledger.ts";
+import { addDrafts } from "./drafts.ts";
 import type { KvSizes } from "./kv-meter.ts";
+import { PolicyMessages } from "./policy-messages.ts";
+import type { TierLimits } from "./residency.ts";
 import { Running } from "./running.ts";
 import { Sequence } from "./sequence.ts";
+import { TierRules } from "./tier-rules.ts";
+import { Turns } from "./turns.ts";
 
 export interface SchedulerLimits extends GeometryOptions {
   maxNumSeqs: number;
@@ -21,12 +26,12 @@ export interface SchedulerLimits extends GeometryOptions {
   enablePrefixCaching: boolean;
   speculativeConfig?: SpeculativeConfig;
   sizes: KvSizes;
+  tiers?: TierLimits;
 }
 
-export type SequenceEvent = { sequence: Sequence; update: TokenUpdate } | { sequence: Sequence; error: Error };
+export type RankReport = Pick<StepResult, "reports" | "lostSequences" | "crowdedSequences">;
 
-/** A step of up to this many rows mostly waits for the weights. Past it every row costs, and a wrong draft is a loss. */
-const CHEAP_ROWS = 8;
+export type SequenceEvent = { sequence: Sequence; update: TokenUpdate } | { sequence: Sequence; error: Error };
 
 /**
  * Decides every step, first come first served, with no I/O and no clock. `plan` and `complete` alternate; `add` and
@@ -38,20 +43,23 @@ export class Scheduler {
   acceptedTokens = 0;
   private readonly geometry: BlockGeometry;
   private readonly ledger: BlockLedger;
-  /** Both in order of arrival; all running sequences are older than all waiting ones. */
+  /** Both in order of arrival, but that a sequence which lost KV to a tier goes back to the head of the queue. */
   private running: Running[] = [];
   private readonly waiting: Sequence[] = [];
   private readonly admission: Admission;
-  /** The policies whose artifacts the ranks have. */
-  private readonly artifactsSent = new Set<string>();
+  private readonly turns: Turns;
+  private readonly tierRules?: TierRules;
+  private readonly policyMessages = new PolicyMessages();
   private inFlight?: StepPlan;
   /** Replies that were whole when their sequences had to give way. */
   private readonly cutShort = new Map<Sequence, TokenUpdate>();
 
   constructor(private readonly limits: SchedulerLimits) {
     this.geometry = new BlockGeometry(limits);
-    this.ledger = new BlockLedger(this.geometry, limits.poolBlocks);
-    this.admission = new Admission(this.geometry, this.ledger, limits.enablePrefixCaching);
+    this.ledger = new BlockLedger(this.geometry, limits.poolBlocks, limits.tiers?.localBlocks);
+    this.admission = new Admission(this.geometry, this.ledger, limits.enablePrefixCaching, limits.tiers?.layerBlocks);
+    this.turns = new Turns(this.ledger, this.admission, limits.enablePrefixCaching);
+    this.tierRules = limits.tiers && new TierRules(limits.tiers, this.geometry, this.ledger, this.admission);
   }
 
   get runningCount(): number {
@@ -73,6 +81,19 @@ export class Scheduler {
     return sequence;
   }
 
+  /**
+   * `count` says how many of a waiting sequence's first blocks Redis has. The sequence waits for that unless all are cached
+   * here, and those that are cached only here are written there again.
+   */
+  async lookUp(sequence: Sequence, count: (hashes: string[]) => Promise<number | undefined>): Promise<void> {
+    const { prefix, reusable } = this.admission.localPrefix(sequence);
+    const hashes = Array.from({ length: reusable }, (_, index) => sequence.hashes.at(index));
+    if (prefix.length < reusable) sequence.remoteBlocks = "pending";
+    const found = await count(hashes);
+    sequence.remoteBlocks = found ?? 0;
+    for (const hash of hashes.slice(found ?? reusable, prefix.length)) this.ledger.republish(hash);
+  }
+
   /** No event follows. Does nothing to a sequence that has ended. */
   cancel(sequence: Sequence): void {
     const place = this.running.findIndex((entry) => entry.sequence === sequence);
@@ -87,45 +108,45 @@ export class Scheduler {
     }
   }
 
-  /** The next step, if there is anything to tell the workers. A plan without chunks or acts leaves nothing open. */
+  /** The next step, if there is anything to tell the workers. */
   plan(): StepPlan | undefined {
     if (this.inFlight) throw new Error("the last step has not completed");
+    const { running, limits, tierRules } = this;
     const chunks: Chunk[] = [];
     const acts: Act[] = [];
     const openSequences: SequenceToOpen[] = [];
-    let budget = this.limits.maxNumBatchedTokens;
-    for (let place = 0; budget > 0; place = chunks.length + acts.length) {
-      if (place === this.running.length) {
+    tierRules?.beginStep(running, this.waiting);
+    for (const entry of running) [entry.chunk, entry.acting] = [undefined, false];
+    let budget = limits.maxNumBatchedTokens;
+    for (let place = 0; budget > 0; place++) {
+      if (place === running.length) {
         const opening = this.admitNext();
         if (!opening) break;
         openSequences.push(opening);
-      }
-      const entry = this.running[place];
-      const { sequence, table, retention } = entry;
-      // Each younger sequence is left one token. An act counts as one.
-      const share = budget - (this.running.length - 1 - place);
-      const length = Math.min(share, Math.min(sequence.knownLength, entry.limit) - sequence.computed);
-      if (retention && entry.mustAct && this.makeRoomToAct(entry)) {
-        entry.chunk = undefined;
-        acts.push(retention.act(table.sequenceId));
-        budget--;
-      } else if (!entry.mustAct && sequence.computed + length <= this.ledger.reach(table)) {
-        this.ledger.resize(table, sequence.computed + length);
-        chunks.push(entry.planChunk(length));
-        budget -= length;
       } else {
-        this.preemptYoungest();
+        const { sequence, spared } = running[place];
+        if (tierRules && !tierRules.givesTurn(sequence, sequence.computed, spared, running)) break;
       }
+      const turn = this.makeTurn(place, budget);
+      if (!turn) break;
+      if ("tokens" in turn) chunks.push(turn);
+      else acts.push(turn);
+      budget -= "tokens" in turn ? turn.tokens.length : 1;
     }
-    this.addDrafts(budget);
+    while (running.at(-1)?.isPaused && tierRules?.mustPreempt) this.preemptYoungest();
+    const { speculativeConfig, maxNumBatchedTokens } = limits;
+    if (speculativeConfig) addDrafts(running, this.ledger, speculativeConfig, maxNumBatchedTokens - budget, budget);
     const changes = this.ledger.takeChanges();
-    if (this.running.length === 0 && changes.closeSequences.length === 0) return undefined;
-    this.inFlight = { ...changes, openSequences, acts, chunks };
+    if (running.length === 0 && changes.closeSequences.length === 0) return undefined;
+    const pauses = running
+      .filter(({ isPaused }) => isPaused)
+      .map(({ table, sequence }) => ({ sequenceId: table.sequenceId, position: sequence.computed }));
+    this.inFlight = { ...changes, openSequences, pauses, acts, chunks };
     return this.inFlight;
   }
 
-  /** `results` are rank 0's, and `reports` those of all ranks. */
-  complete(results: readonly ChunkResult[], reports: readonly KvReport[] = []): SequenceEvent[] {
+  /** `results` are rank 0's, and `ranks` what each has said besides. */
+  complete(results: readonly ChunkResult[], ranks: readonly RankReport[] = []): SequenceEvent[] {
     const chunks = this.inFlight?.chunks;
     if (!chunks) throw new Error("no step is in flight");
     if (results.length !== chunks.length) {
@@ -133,103 +154,89 @@ export class Scheduler {
     }
     this.inFlight = undefined;
     const reportsOf = new Map<number, KvReport[]>();
-    for (const report of reports)
+    for (const report of ranks.flatMap(({ reports }) => reports)) {
       reportsOf.set(report.sequenceId, [...(reportsOf.get(report.sequenceId) ?? []), report]);
+    }
+    const crowded = new Set(ranks.flatMap(({ crowdedSequences }) => crowdedSequences));
+    const lost = new Set(ranks.flatMap(({ lostSequences }) => lostSequences));
     const events: SequenceEvent[] = Array.from(this.cutShort, ([sequence, update]) => ({ sequence, update }));
     this.cutShort.clear();
     const continuing: Running[] = [];
+    const retrying: Sequence[] = [];
     let nextResult = 0;
     for (const entry of this.running) {
       const { sequence, table, chunk, cancelled } = entry;
-      const own = reportsOf.get(table.sequenceId) ?? [];
       const result = chunk && results[nextResult++];
-      if (result?.notFinite && chunk?.draftCount === 0) {
+      const isVoid = lost.has(table.sequenceId) || crowded.has(table.sequenceId);
+      if (isVoid || (result?.notFinite && chunk?.draftCount === 0)) {
         this.ledger.discard(table);
         this.admission.reconsider();
-        if (!cancelled) events.push({ sequence, error: new Error("the model's logits are not finite for this input") });
+        if (cancelled) continue;
+        const event = this.afterFailure(entry, isVoid, crowded.has(table.sequenceId));
+        if (event) events.push(event);
+        else retrying.push(sequence);
         continue;
       }
-      const update = chunk && result ? this.endChunk(entry, chunk, result, own) : this.endAct(entry, own);
+      const update = this.endTurn(entry, result, reportsOf.get(table.sequenceId) ?? []);
       if (update && !cancelled) events.push({ sequence, update });
       if (update?.finish || cancelled) this.close(entry);
       else continuing.push(entry);
     }
     this.running = continuing;
+    this.waiting.unshift(...retrying);
     return events;
   }
 
-  private endChunk(entry: Running, chunk: Chunk, result: ChunkResult, reports: KvReport[]): TokenUpdate | undefined {
-    const { sequence, table } = entry;
-    // The fault may lie in a wrong draft, so the token is computed again without any.
-    if (result.notFinite) sequence.stopDrafting();
-    const update = result.notFinite ? undefined : entry.endChunk(chunk, result, reports);
+  /** Preempts younger sequences for the room that it needs. Nothing, if it had to give way itself. */
+  private makeTurn(place: number, budget: number): Chunk | Act | undefined {
+    const { running } = this;
+    for (; place < running.length; this.preemptYoungest()) {
+      // Each younger sequence is left one token. An act counts as one.
+      const turn = this.turns.begin(running[place], budget - (running.length - 1 - place), running);
+      if (turn) return turn;
+    }
+    return undefined;
+  }
+
+  private endTurn(entry: Running, result: ChunkResult | undefined, reports: KvReport[]): TokenUpdate | undefined {
+    const { chunk } = entry;
+    if (!chunk || !result) return entry.acting ? this.turns.endAct(entry, reports) : undefined;
+    const update = this.turns.endChunk(entry, chunk, result, reports);
     this.draftedTokens += chunk.draftCount;
     if (update && chunk.draftCount > 0) this.acceptedTokens += update.tokens.length - 1;
-    // The ranks drop rejected drafts before the next step takes any page.
-    this.ledger.resize(table, sequence.computed);
-    const denseUntil = sequence.request.retention?.schedule.denseUntil ?? sequence.computed;
-    if (this.limits.enablePrefixCaching) this.ledger.share(table, Math.min(sequence.computed, denseUntil));
-    this.ledger.slideWindows(table, sequence.computed);
     return update;
   }
 
-  private endAct(entry: Running, reports: KvReport[]): TokenUpdate | undefined {
-    if (entry.retention?.stop?.kept !== undefined) {
-      this.ledger.endEdit(entry.table, Math.max(...reports.map(({ heldBlocks }) => heldBlocks)));
-    }
-    return entry.endAct(reports);
-  }
-
-  /** The dense blocks stay cached if there is room to copy out of them, and are otherwise edited in place. */
-  private makeRoomToAct({ table, retention }: Running): boolean {
-    const { ledger } = this;
-    const kept = retention?.stop?.kept;
-    if (kept === undefined || table.edited) return true;
-    if (ledger.copyCost(table, kept) > this.admission.unpromised(this.running)) ledger.reclaim(table);
-    const cost = ledger.copyCost(table, kept);
-    if (cost > ledger.available) return false;
-    ledger.beginEdit(table, cost);
-    return true;
-  }
-
-  /** Drafts come last, and share out only the budget and the blocks that the step has left over. */
-  private addDrafts(budget: number): void {
-    const { speculativeConfig, maxNumBatchedTokens } = this.limits;
-    if (!speculativeConfig) return;
-    const mostRows = Math.max(CHEAP_ROWS, 1 + speculativeConfig.numSpeculativeTokens);
-    const rows = maxNumBatchedTokens - budget;
-    let spareRows = rows < CHEAP_ROWS ? Math.min(budget, mostRows - rows) : 0;
-    for (let place = 0; place < this.running.length && spareRows > 0; place++) {
-      const { sequence, table, chunk, limit } = this.running[place];
-      if (!chunk?.sample || chunk.tokens.length > 1) continue;
-      const share = Math.ceil(spareRows / (this.running.length - place));
-      const drafts = sequence.draft(Math.min(share, Math.min(this.ledger.reach(table), limit) - sequence.knownLength));
-      this.ledger.resize(table, sequence.knownLength + drafts.length);
-      chunk.tokens.push(...drafts);
-      chunk.draftCount = drafts.length;
-      spareRows -= drafts.length;
-    }
+  /** Nothing, if the sequence is to be computed again. */
+  private afterFailure(
+    { sequence, lastUpdate }: Running,
+    lostKv: boolean,
+    crowded: boolean,
+  ): SequenceEvent | undefined {
+    if (lastUpdate) return { sequence, update: lastUpdate };
+    const error = lostKv
+      ? this.tierRules?.reasonToGiveUp(sequence, crowded)
+      : new Error("the model's logits are not finite for this input");
+    return error && { sequence, error };
   }
 
   private admitNext(): SequenceToOpen | undefined {
-    const { geometry, limits } = this;
+    const { geometry, limits, ledger, running, tierRules } = this;
     const sequence = this.waiting.at(0);
-    const offer = sequence && this.running.length < limits.maxNumSeqs && this.admission.offer(sequence, this.running);
+    if (!sequence || running.length >= limits.maxNumSeqs) return undefined;
+    tierRules?.beforeAdmitting(sequence, running);
+    const offer = this.admission.offer(sequence, running);
     if (!offer) return undefined;
+    const { prefix, end, spared, needed } = offer;
+    const cachedLength = end * geometry.blockTokens;
+    if (tierRules && !tierRules.givesTurn(sequence, cachedLength, spared, running, needed)) return undefined;
     this.waiting.shift();
-    const { prefix, spared } = offer;
-    const table = this.ledger.open(sequence.hashes, prefix);
-    this.running.push(new Running(sequence, table, spared, geometry, limits.sizes));
-    const blockIds = prefix.blocks.map((blocks) => blocks.map((block) => block.id));
-    const opening = sequence.open(table.sequenceId, blockIds, prefix.length * geometry.blockTokens);
-    const { retention } = sequence.request;
-    return retention ? { ...opening, retention: this.policyForRanks(retention) } : opening;
-  }
-
-  private policyForRanks({ name, schedule, reportKept = false }: RetentionRequest): RetentionPolicy {
-    const artifact = schedule.artifact && !this.artifactsSent.has(name) ? JSON.stringify(schedule.artifact) : "";
-    this.artifactsSent.add(name);
-    return { name, settings: JSON.stringify(schedule.settings), artifact, reportKept };
+    const table = ledger.open(sequence.hashes, prefix, end);
+    running.push(new Running(sequence, table, spared, geometry, limits.sizes));
+    return {
+      ...sequence.open(table.sequenceId, ledger.blocksOf(table), cachedLength),
+      ...this.policyMessages.of(sequence.request),
+    };
   }
 
   /** The oldest sequence is never preempted, since it fits the pool alone. */

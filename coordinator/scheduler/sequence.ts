@@ -1,4 +1,5 @@
 import type {
+  BlockIds,
   Chunk,
   ChunkResult,
   SequenceToOpen,
@@ -7,15 +8,16 @@ import type {
 import type { ScoredToken, SpeculativeConfig, TokenRequest, TokenUpdate } from "../engine/engine.ts";
 import { BlockHashes } from "./block-hashes.ts";
 import { PromptLookup } from "./prompt-lookup.ts";
+import { reusableUnder } from "./retention-run.ts";
 
 /** An update, short of what is known of the KV. */
 export type Progress = Omit<TokenUpdate, "kv" | "kept">;
 
 /** A policy may have parts of the prompt computed more than once. Its holdout comes last, as it is. */
-function promptAsComputed({ prompt, retention }: TokenRequest): number[] {
+function promptAsComputed({ prompt, retention, holdout = 0 }: TokenRequest): number[] {
   const order = retention?.schedule.order;
   if (!order) return [...prompt];
-  return order.map((position) => prompt[position]).concat(prompt.slice(prompt.length - retention.holdout));
+  return order.map((position) => prompt[position]).concat(prompt.slice(prompt.length - holdout));
 }
 
 /** A request's progress in tokens: all that is needed to rebuild its KV. It knows nothing of the pool. */
@@ -27,6 +29,10 @@ export class Sequence {
   maxTokens: number;
   /** Positions whose KV the workers hold, while it is open. */
   computed = 0;
+  /** How many of its first blocks Redis has. It is not admitted while that is being asked. */
+  remoteBlocks: number | "pending" = 0;
+  /** Times that it has lost KV to a tier. It then trusts no cache. */
+  faults = 0;
   private readonly promptScores: ScoredToken[] = [];
   private cachedTokens?: number;
   private lookup?: PromptLookup;
@@ -39,7 +45,7 @@ export class Sequence {
     this.tokens = promptAsComputed(request);
     this.promptLength = this.tokens.length;
     this.maxTokens = request.maxTokens;
-    this.hashes = new BlockHashes(this.tokens, blockTokens);
+    this.hashes = new BlockHashes(this.tokens, blockTokens, request.cacheSalt);
     this.lookup = speculation && new PromptLookup(this.tokens, this.promptLength, speculation);
   }
 
@@ -53,9 +59,25 @@ export class Sequence {
     return Math.max(1, this.promptLength + this.maxTokens - 1);
   }
 
-  /** How much may come from the prefix cache, which holds no logits. */
+  /** Where its policies take the prompt to end. */
+  get promptEnd(): number {
+    return this.promptLength - (this.request.holdout ?? 0);
+  }
+
+  /** Before this position its entries are those of a dense sequence, until a retention policy edits them. */
+  get denseLength(): number {
+    const { prefill, decode, retention } = this.request;
+    if (prefill) return 0;
+    return Math.min(decode ? this.promptEnd : this.finalLength, retention?.schedule.denseUntil ?? this.finalLength);
+  }
+
+  /** How much may come from the prefix cache, which holds no logits, and no rows for a policy to look at. */
   get reusableLength(): number {
-    return Math.min(this.nextRowToScore, this.knownLength - 1);
+    const { decode, retention } = this.request;
+    if (this.faults > 0) return 0;
+    const unwatched = this.promptEnd - (decode?.reading.watched ?? Number.NEGATIVE_INFINITY);
+    const beforeStop = retention ? reusableUnder(retention) : this.denseLength;
+    return Math.max(0, Math.min(this.nextRowToScore, this.knownLength - 1, this.denseLength, unwatched, beforeStop));
   }
 
   /** The tokens that its policy added to the prompt by repeating parts. */
@@ -69,13 +91,16 @@ export class Sequence {
     return scorePrompt && row < this.promptLength - 1 ? row : Number.POSITIVE_INFINITY;
   }
 
-  open(sequenceId: number, cachedBlockIds: number[][], cachedLength: number): SequenceToOpen {
+  open(sequenceId: number, cachedBlocks: BlockIds[], cachedLength: number): SequenceToOpen {
     const { sampling } = this.request;
     this.computed = cachedLength;
-    this.cachedTokens ??= cachedLength;
+    if (this.tokens.length === this.promptLength)
+      this.cachedTokens = Math.min(this.cachedTokens ?? cachedLength, cachedLength);
     return {
       sequenceId,
-      cachedBlocks: cachedBlockIds.map((ids) => ({ ids })),
+      cachedBlocks,
+      decodeFrom: this.promptEnd,
+      finalLength: this.finalLength,
       cachedTokens: this.tokens.slice(0, cachedLength),
       promptLength: this.promptLength,
       sampling: {
@@ -97,6 +122,7 @@ export class Sequence {
       topLogprobs: this.request.topLogprobs,
       position: this.computed,
       draftCount: 0,
+      rectifies: false,
     };
   }
 

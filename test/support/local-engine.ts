@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { randomUUID } from "node:crypto";
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
 import { cacheGroups, pagesPerBlock } from "../../common/model/cache-layout.ts";
 import { planShards } from "../../common/model/shard-plan.ts";
@@ -6,6 +7,7 @@ import type { TokenRequest, TokenUpdate } from "../../coordinator/engine/engine.
 import { Scheduler, type SchedulerLimits } from "../../coordinator/scheduler/scheduler.ts";
 import type { Sequence } from "../../coordinator/scheduler/sequence.ts";
 import type { StepPlan, StepResult } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import { openOffloading } from "../../worker/kv/tiers/open.ts";
 import { loadOnDevice, openDevice } from "../../worker/load-rank.ts";
 
 export type LocalLimits = Omit<SchedulerLimits, "groups" | "sizes" | "decodeContextParallelSize">;
@@ -13,7 +15,7 @@ export type LocalLimits = Omit<SchedulerLimits, "groups" | "sizes" | "decodeCont
 const MAX_STEPS = 20_000;
 
 /** The real scheduler and a real rank in this process, a step at a time. No step may hold a page that the ledger lacks. */
-export async function localEngine(checkpoint: Checkpoint, limits: LocalLimits) {
+export async function localEngine(checkpoint: Checkpoint, limits: LocalLimits, redisUrl = "") {
   const { config } = checkpoint;
   const groups = cacheGroups(config);
   const sizes = { queryHeads: config.queryHeads, blockBytes: groups.map(() => 1) };
@@ -26,7 +28,25 @@ export async function localEngine(checkpoint: Checkpoint, limits: LocalLimits) {
     exact: true,
     maxBatchedTokens: limits.maxNumBatchedTokens,
   };
-  const { rank } = await loadOnDevice(device, checkpoint, assignment, 0);
+  const { rank, cache } = await loadOnDevice(device, checkpoint, assignment, 0);
+  const { tiers } = limits;
+  const offloading =
+    tiers &&
+    (await openOffloading(device, {
+      prefetch: true,
+      redisUrl,
+      redisTimeoutMs: 30_000,
+      sharedKeyPrefix: `${randomUUID()}:`,
+    }));
+  if (tiers)
+    cache.resize(
+      {
+        blocks: limits.poolBlocks,
+        deviceBlocks: tiers.deviceBlocks,
+        hostBlocks: tiers.localBlocks - tiers.deviceBlocks + 1,
+      },
+      offloading,
+    );
   const pagesPerCost =
     pagesPerBlock(config, planShards(config, 1)[0]).reduce((sum, pages) => sum + pages) / config.layers.length;
   const updates = new Map<Sequence, TokenUpdate[]>();
@@ -36,7 +56,7 @@ export async function localEngine(checkpoint: Checkpoint, limits: LocalLimits) {
   /** Carries out a plan, or completes the one in flight. False when there is nothing to do. */
   async function halfStep(): Promise<boolean> {
     if (inFlight) {
-      for (const event of scheduler.complete(inFlight.chunks, inFlight.reports)) {
+      for (const event of scheduler.complete(inFlight.chunks, [inFlight])) {
         if ("error" in event) throw event.error;
         updates.get(event.sequence)?.push(event.update);
       }
@@ -70,6 +90,9 @@ export async function localEngine(checkpoint: Checkpoint, limits: LocalLimits) {
     async drain(): Promise<void> {
       while (await halfStep());
     },
-    close: () => device.close(),
+    async close(): Promise<void> {
+      await offloading?.pager.close();
+      device.close();
+    },
   };
 }

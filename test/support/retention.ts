@@ -1,6 +1,6 @@
 // The fixtures of training/retention; test/fixtures/README.md has their format.
 import { readFileSync } from "node:fs";
-import { CALIBRATED_METHODS } from "../../common/policies/artifacts/format.ts";
+
 import type { TokenUpdate } from "../../coordinator/engine/engine.ts";
 import { toTokenRequests } from "../../coordinator/generation/token-requests.ts";
 import { fixturePath, type RealServer } from "./real-server.ts";
@@ -19,11 +19,17 @@ export function retentionFixture(name: string) {
   const { model, tokens, cases } = JSON.parse(readFileSync(fixturePath(`retention/${name}.json`), "utf8"));
   return {
     modelPath: fixturePath(model),
-    policyArtifact: CALIBRATED_METHODS.map((method) => fixturePath(`retention/${name}/${method}.json`)),
+    policyArtifact: ["chelsea", "locret", "moa"].map((method) => fixturePath(`retention/${name}/${method}.json`)),
     tokens: tokens as number[],
     cases: cases as RetentionCase[],
   };
 }
+
+const TEXT = retentionFixture("tiny-llama").tokens;
+
+/** In the tiny Llama's vocabulary. Prompts of different seeds share no prefix. */
+export const promptOf = (length: number, seed = 0) =>
+  Array.from({ length }, (_, place) => TEXT[(place * (seed + 1) + seed + Math.floor(place / 97)) % TEXT.length]);
 
 function toRuns(positions: number[]): [number, number][] {
   const runs: [number, number][] = [];

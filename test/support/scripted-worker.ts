@@ -62,7 +62,14 @@ async function serve(link: CoordinatorLink): Promise<void> {
     if (fault === "fail-in-step") return link.send({ failure: "out of memory" });
     const chunks = model.apply(plan);
     link.send({
-      result: { chunks: rank === 0 && fault !== "no-chunks" ? chunks : [], reports: [], actSeconds: 0, pool: pool() },
+      result: {
+        chunks: rank === 0 && fault !== "no-chunks" ? chunks : [],
+        reports: [],
+        actSeconds: 0,
+        lostSequences: [],
+        crowdedSequences: [],
+        pool: pool(),
+      },
     });
   }
 }

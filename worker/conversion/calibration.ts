@@ -1,7 +1,7 @@
 import { UserError } from "../../common/errors.ts";
+import { LocalModel } from "../local-model.ts";
 import type { Arithmetic } from "./arithmetic.ts";
 import { Dense } from "./dense.ts";
-import { LocalModel } from "./local-model.ts";
 import { Moments } from "./moments.ts";
 import type { ModelRun } from "./scoring.ts";
 import { longestOf, tokenCount } from "./sequences.ts";

@@ -1,5 +1,5 @@
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
-import { LocalModel } from "./local-model.ts";
+import { LocalModel } from "../local-model.ts";
 import { longestOf, tokenCount } from "./sequences.ts";
 
 /** One pass of a model over some text. */

@@ -2,12 +2,16 @@ import { cacheGroups, cachePlanes, poolTypeOf } from "../../common/model/cache-l
 import type { ModelConfig } from "../../common/model/config.ts";
 import { entryBytes } from "../../common/model/entry-bytes.ts";
 import type { Shard } from "../../common/model/shard-plan.ts";
+import { listNames, sharedKey } from "../../common/redis/page-keys.ts";
 import type { Device, PagePool } from "../../kernels/device.ts";
 import type { Attention, CacheLists } from "../../kernels/program.ts";
-import type { BlockIds, KvReport, PoolUsage } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import type { BlockIds, KvReport, PoolSize, PoolUsage } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import { PageAllocator } from "./page-allocator.ts";
 import { PageLists } from "./page-lists.ts";
 import { SequenceCache } from "./sequence-cache.ts";
+import type { Pager } from "./tiers/pager.ts";
+import type { Named } from "./tiers/redis-tier.ts";
+import type { TieredPool } from "./tiers/tiered-pool.ts";
 
 /** Where one layer keeps its entries. */
 export interface LayerCache {
@@ -16,7 +20,7 @@ export interface LayerCache {
   /** As `cachePlanes` lists them. */
   planes: CacheLists[];
   /** How the layer's queries meet its entries. The model sets it as it loads. */
-  reader?: Pick<Attention, "keys" | "scale">;
+  reader?: Attention;
   /** For the first plane's entries. Made when a policy first needs it. */
   bias?: PagePool;
 }
@@ -26,19 +30,33 @@ interface Pool {
   pageBytes: number;
   pagesPerBlock: number;
   allocator: PageAllocator;
+  deviceFrames: number;
   bias?: PagePool;
+  tiers?: TieredPool;
+  /** Their contents may still be read by operations that are recorded and have not run. */
+  freed: number[];
+}
+
+export interface Offloading {
+  pager: Pager;
+  /** Present if there is a Redis. */
+  sharedKeyPrefix?: string;
 }
 
 /** A rank's pages, in one pool for each width of entry, and the blocks that the coordinator has asked to keep. */
 export class KvCache {
   readonly layers: LayerCache[] = [];
   poolBytes = 0;
-  private poolBlocks = 0;
+  pager?: Pager;
+  private sharedKeyPrefix?: string;
+  /** By group and list. */
+  private readonly listNames: string[][] = [];
   private readonly blockSize: number;
   private readonly pools = new Map<number, Pool>();
   /** For each group, the pool and the allocator of each list. */
   private readonly listPools: Pool[][] = [];
   private allocators: PageAllocator[][] = [];
+  private readonly unpublished = new Map<Pool, Named[]>();
   private readonly cachedBlocks = new Map<number, { group: number; pages: Int32Array }>();
 
   constructor(
@@ -59,7 +77,7 @@ export class KvCache {
       const pagesPerBlock = planes.flat().reduce((sum, plane) => sum + (plane.width === width ? plane.heads : 0), 0);
       const pages = device.pagePool(poolTypeOf(precision), 1, blockSize, width);
       const pageBytes = blockSize * entryBytes(pages.type, width);
-      const pool = { pages, pageBytes, pagesPerBlock, allocator: new PageAllocator(0) };
+      const pool = { pages, pageBytes, pagesPerBlock, allocator: new PageAllocator(0), deviceFrames: 0, freed: [] };
       this.pools.set(width, pool);
       return pool;
     };
@@ -67,6 +85,7 @@ export class KvCache {
     let nextList = 0;
     for (const [group, { layers }] of cacheGroups(config).entries()) {
       this.listPools[group] = [];
+      this.listNames[group] = layers.flatMap((layer) => listNames(config, layer, shard));
       for (const layer of layers) {
         this.layers[layer] = { layer, group, planes: [] };
         for (const { heads, width } of planes[layer]) {
@@ -77,18 +96,23 @@ export class KvCache {
         }
       }
     }
-    this.resize(poolBlocks);
+    this.resize({ blocks: poolBlocks, deviceBlocks: poolBlocks, hostBlocks: 0 });
   }
 
   /** Empties the pools, so it comes before any sequence is opened. */
-  resize(poolBlocks: number): void {
+  resize({ blocks, deviceBlocks, hostBlocks }: PoolSize, offloading?: Offloading): void {
     this.poolBytes = 0;
-    this.poolBlocks = poolBlocks;
+    this.pager = offloading?.pager;
+    this.sharedKeyPrefix = offloading?.sharedKeyPrefix;
     for (const pool of this.pools.values()) {
-      const count = poolBlocks * pool.pagesPerBlock;
-      this.device.resizePool(pool.pages, count);
-      pool.allocator = new PageAllocator(count);
-      this.poolBytes += count * pool.pageBytes;
+      const [pages, deviceFrames, hostFrames] = [blocks, deviceBlocks, hostBlocks].map(
+        (count) => count * pool.pagesPerBlock,
+      );
+      pool.tiers = this.pager?.addPool(pool.pages, { pages, deviceFrames, hostFrames }, () => pool.allocator.used);
+      pool.deviceFrames = pool.tiers ? pool.tiers.scrapFrame + 1 : deviceFrames;
+      this.device.resizePool(pool.pages, pool.deviceFrames);
+      pool.allocator = new PageAllocator(pages, pool.tiers && ((page) => pool.freed.push(page)));
+      this.poolBytes += deviceFrames * pool.pageBytes;
     }
     this.allocators = this.listPools.map((pools) => pools.map(({ allocator }) => allocator));
   }
@@ -97,22 +121,58 @@ export class KvCache {
   open(cachedBlocks: readonly BlockIds[], position: number): SequenceCache {
     const { tokenSplit } = this.shard;
     const groups = this.allocators.map((allocators, group) => {
-      const ids = cachedBlocks.at(group)?.ids ?? [];
-      const lists = new PageLists(
-        allocators,
-        this.blockSize,
-        position / (this.blockSize * tokenSplit.count) - ids.length,
-      );
+      const { ids = [], remoteHashes = [] } = cachedBlocks.at(group) ?? {};
+      const firstBlock = position / (this.blockSize * tokenSplit.count) - ids.length - remoteHashes.length;
+      const lists = new PageLists(allocators, this.blockSize, firstBlock);
       for (const id of ids) lists.shareBlock(this.cachedBlock(id).pages);
       return lists;
     });
     return new SequenceCache(groups, tokenSplit, position);
   }
 
-  cacheBlock(id: number, sequence: SequenceCache, group: number, index: number): void {
+  /** Gives a sequence that has just opened the pages of its blocks in Redis. Each is fetched when a layer needs it. */
+  adoptRemoteBlocks(sequence: SequenceCache, cachedBlocks: readonly BlockIds[]): void {
+    for (const [group, { ids, remoteHashes }] of cachedBlocks.entries()) {
+      if (remoteHashes.length === 0) continue;
+      const lists = sequence.groups[group];
+      lists.extend(remoteHashes.length * this.blockSize);
+      for (const [list, { tiers }] of this.listPools[group].entries()) {
+        const pages = lists.pagesOf(list).subarray(ids.length);
+        for (const [place, hash] of remoteHashes.entries())
+          tiers?.inRedis?.adopt(pages[place], this.keyOf(hash, group, list));
+      }
+    }
+  }
+
+  cacheBlock(id: number, sequence: SequenceCache, group: number, index: number, hash = ""): void {
     const pages = sequence.groups[group].block(index);
     for (const [list, allocator] of this.allocators[group].entries()) allocator.cache(pages[list]);
     this.cachedBlocks.set(id, { group, pages });
+    this.offer(id, hash, false);
+  }
+
+  /** Queues a cached block for `publish`. */
+  offer(id: number, hash: string, again: boolean): void {
+    if (!this.sharedKeyPrefix) return;
+    const { group, pages } = this.cachedBlock(id);
+    for (const [list, pool] of this.listPools[group].entries()) {
+      const queue = this.unpublished.get(pool) ?? [];
+      this.unpublished.set(pool, queue);
+      queue.push({ page: pages[list], key: this.keyOf(hash, group, list), again });
+    }
+  }
+
+  /** Offers Redis the blocks cached since the last call, which must still be. */
+  async publish(): Promise<void> {
+    for (const [{ tiers }, pages] of this.unpublished) await tiers?.publish(pages);
+    this.unpublished.clear();
+  }
+
+  /** Takes freed pages out of their tiers. No recorded operation may still be waiting to run. */
+  dropFreed(): void {
+    for (const { tiers, freed, allocator } of this.pools.values()) {
+      for (const page of freed.splice(0)) if (allocator.isFree(page)) tiers?.drop(page);
+    }
   }
 
   evictBlock(id: number): void {
@@ -121,11 +181,18 @@ export class KvCache {
     this.cachedBlocks.delete(id);
   }
 
-  biasOf(layer: number): PagePool {
+  /** With tiers, a bias is also kept under its page's number, from where it follows the page onto the device. */
+  biasOf(layer: number): { byFrame: PagePool; byPage?: PagePool } {
     const pool = this.listPools[0][this.layers[layer].planes[0].first];
-    pool.bias ??= this.device.pagePool("float32", this.poolBlocks * pool.pagesPerBlock, this.blockSize, 1);
+    const { tiers } = pool;
+    pool.bias ??= this.device.pagePool("float32", pool.deviceFrames, this.blockSize, 1);
     this.layers[layer].bias = pool.bias;
-    return pool.bias;
+    if (!tiers) return { byFrame: pool.bias };
+    tiers.bias ??= {
+      byFrame: pool.bias,
+      byPage: this.device.hostPool("float32", tiers.sizes.pages, this.blockSize, 1),
+    };
+    return tiers.bias;
   }
 
   /** In the first group. Its pools fill unevenly when layers differ in width and in length, so the fullest counts. */
@@ -154,7 +221,13 @@ export class KvCache {
       usage.cachedPages += cached;
       usedBytes += (held + cached) * pageBytes;
     }
-    return { ...usage, usedBytes: `${usedBytes}` };
+    if (!this.pager) return { ...usage, usedBytes: `${usedBytes}` };
+    const { deviceBytes, ...tiers } = this.pager.usage();
+    return { ...usage, usedBytes: `${deviceBytes}`, tiers };
+  }
+
+  private keyOf(hash: string, group: number, list: number): string {
+    return sharedKey(this.sharedKeyPrefix ?? "", hash, this.listNames[group][list]);
   }
 
   private cachedBlock(id: number): { group: number; pages: Int32Array } {

@@ -15,7 +15,10 @@ export class PageAllocator {
   private held = 0;
   private cached = 0;
 
-  constructor(private readonly size: number) {
+  constructor(
+    private readonly size: number,
+    private readonly onFree?: (page: number) => void,
+  ) {
     this.holders = new Uint32Array(size);
     this.inCache = new Uint8Array(size);
     this.returned = new Int32Array(size);
@@ -45,7 +48,7 @@ export class PageAllocator {
     if (--this.holders[page] > 0) return;
     this.held--;
     if (this.inCache[page]) this.cached++;
-    else this.returned[this.returnedCount++] = page;
+    else this.free(page);
   }
 
   /** Keeps a held page beyond its last release. */
@@ -59,7 +62,7 @@ export class PageAllocator {
     this.inCache[page] = 0;
     if (this.holders[page] > 0) return;
     this.cached--;
-    this.returned[this.returnedCount++] = page;
+    this.free(page);
   }
 
   /** Its one holder may write to a page that is not shared. */
@@ -67,9 +70,22 @@ export class PageAllocator {
     return this.holders[page] > 1 || this.inCache[page] === 1;
   }
 
+  get used(): number {
+    return this.held + this.cached;
+  }
+
+  isFree(page: number): boolean {
+    return !this.holders[page] && !this.inCache[page];
+  }
+
   counts(): PageCounts {
     const free = this.size - this.nextUntouched + this.returnedCount;
     if (free + this.held + this.cached !== this.size) throw new Error("the KV pool has lost count of its pages");
     return { free, held: this.held, cached: this.cached };
+  }
+
+  private free(page: number): void {
+    this.returned[this.returnedCount++] = page;
+    this.onFree?.(page);
   }
 }

@@ -1,9 +1,10 @@
 import type { Shard } from "../../common/model/shard-plan.ts";
-import type { Device } from "../../kernels/device.ts";
+import type { Device, PagePool } from "../../kernels/device.ts";
 import type { IntBuffer } from "../../kernels/int-buffer.ts";
-import type { PageDirectory } from "../../kernels/program.ts";
+import type { CacheLists, PageDirectory } from "../../kernels/program.ts";
 import type { PageLists } from "./page-lists.ts";
 import { entriesAmong, type SequenceCache } from "./sequence-cache.ts";
+import type { Want } from "./tiers/pager.ts";
 
 // The sizes of the records in kernels/core/operations.h.
 const SEQUENCE_WORDS = 3;
@@ -21,7 +22,9 @@ export interface Gaps {
 export class PageDirectoryWriter {
   /** The whole batch, as each cache group sees it. */
   readonly groups: readonly PageDirectory[];
-  private readonly words: IntBuffer;
+  readonly words: IntBuffer;
+  /** The sequence behind each record that `add` wrote. */
+  private readonly added: SequenceCache[] = [];
   private sequenceCount = 0;
   private rowCount = 0;
   private length = 0;
@@ -37,6 +40,7 @@ export class PageDirectoryWriter {
 
   begin(sequences: number, rows: number): void {
     this.sequenceCount = 0;
+    this.added.length = 0;
     this.rowCount = 0;
     this.length = 0;
     this.take(SEQUENCE_WORDS * sequences);
@@ -49,6 +53,7 @@ export class PageDirectoryWriter {
   /** The next `rows` rows are the tokens before `end`, in a sequence that already has room for them. */
   add(sequence: SequenceCache, rows: number, end = sequence.position, gaps?: Gaps): void {
     const lists = this.writeLists(sequence.groups, sequence.position - end, gaps);
+    this.added[this.sequenceCount] = sequence;
     this.writeSequence(SEQUENCE_WORDS * this.sequenceCount++, this.rowCount, rows, lists);
     for (const [group, { rowsOffset }] of this.groups.entries()) {
       this.writeRows(rowsOffset + ROW_WORDS * this.rowCount, sequence, group, end - rows, rows, end);
@@ -57,14 +62,76 @@ export class PageDirectoryWriter {
   }
 
   /** For rows that are already in the first group's lists, as they saw them: each call gives a sequence from row 0. */
-  overEarlierRows(sequence: SequenceCache): (position: number, rows: number) => PageDirectory {
+  overEarlierRows(sequence: SequenceCache, planes: readonly CacheLists[]) {
     const lists = this.writeLists(sequence.groups.slice(0, 1), 0);
-    return (position, rows) => {
+    const over = (position: number, rows: number): PageDirectory => {
       const [sequencesOffset, rowsOffset] = [this.take(SEQUENCE_WORDS), this.take(ROW_WORDS * rows)];
       this.writeSequence(sequencesOffset, 0, rows, lists);
       this.writeRows(rowsOffset, sequence, 0, position, rows, sequence.position);
       return { words: this.words, sequencesOffset, sequenceCount: 1, rowsOffset };
     };
+    return { over, wants: () => this.wantsAt(lists, sequence, planes) };
+  }
+
+  /** Some rows of the record at `place`, as a sequence from row 0. With `newestOnly`, each sees just its own entry. */
+  alone(place: number, start: number, rows: number, newestOnly = false): PageDirectory {
+    const [sequencesOffset, rowsOffset] = [this.take(SEQUENCE_WORDS), this.take(ROW_WORDS * rows)];
+    const { ints } = this.words;
+    const source = this.groups[0].rowsOffset + ROW_WORDS * (ints[SEQUENCE_WORDS * place] + start);
+    this.writeSequence(sequencesOffset, 0, rows, ints[SEQUENCE_WORDS * place + 2]);
+    ints.copyWithin(rowsOffset, source, source + ROW_WORDS * rows);
+    for (let row = 0; newestOnly && row < rows; row++) ints[rowsOffset + ROW_WORDS * row + 1] = 1;
+    return { words: this.words, sequencesOffset, sequenceCount: 1, rowsOffset };
+  }
+
+  /** Where the page numbers of one list of the record at `place` start. */
+  pagesOffset(place: number, list: number): number {
+    const { ints } = this.words;
+    return ints[ints[SEQUENCE_WORDS * place + 2] + LIST_WORDS * list];
+  }
+
+  /** How many entries of one of its lists a row of the record at `place` sees. */
+  visibleEntries(place: number, list: number, row: number): number {
+    const { ints } = this.words;
+    const at = this.groups[0].rowsOffset + ROW_WORDS * (ints[SEQUENCE_WORDS * place] + row);
+    return Math.min(ints[ints[SEQUENCE_WORDS * place + 2] + LIST_WORDS * list + 1] - ints[at], ints[at + 1]);
+  }
+
+  /** The pages of some records' lists: all, or those that their rows are stored in. */
+  wants(first: number, end: number, planes: readonly CacheLists[], stored = false): Want[] {
+    const { ints } = this.words;
+    return this.added.slice(first, end).flatMap((sequence, index) => {
+      const at = SEQUENCE_WORDS * (first + index);
+      return this.wantsAt(ints[at + 2], sequence, planes, stored ? ints[at + 1] : undefined);
+    });
+  }
+
+  /** The first page of each list, which attention tends to rest on, and the one that was being filled. */
+  *pagesToFavour(planes: readonly CacheLists[]): Generator<[PagePool, number]> {
+    for (const stored of [false, true]) {
+      for (const { pool, offset, count } of this.wants(0, this.sequenceCount, planes, stored)) {
+        if (count > 0) yield [pool, this.words.ints[offset]];
+      }
+    }
+  }
+
+  /** Adds words for other operations to read, and returns where they start. */
+  push(values: ArrayLike<number>): number {
+    const offset = this.take(values.length);
+    this.words.ints.set(values, offset);
+    return offset;
+  }
+
+  /**
+   * One sequence from row 0, over lists whose pages are among the words already. Each row is followed by `hidden` entries
+   * that it does not see. `recordOf` says where an operation can change a list.
+   */
+  overLists(lists: readonly { pagesOffset: number; length: number }[], hidden: readonly number[] = [0]) {
+    const listsOffset = this.push(lists.flatMap(({ pagesOffset, length }) => [pagesOffset, length, 0]));
+    const rowsOffset = this.push(hidden.flatMap((entries) => [entries, ALL_ENTRIES, 0]));
+    const sequencesOffset = this.push([0, hidden.length, listsOffset]);
+    const recordOf = (list: number) => listsOffset + LIST_WORDS * list;
+    return { words: this.words, sequencesOffset, sequenceCount: 1, rowsOffset, recordOf };
   }
 
   /** Only some of the sequences, in the rows that they have in the whole batch. */
@@ -74,32 +141,43 @@ export class PageDirectoryWriter {
 
   /** One sequence from row 0 over `Device.pagedFloats`. If it is causal, its rows are the last of the entries. */
   overPagedFloats(rows: number, heads: number, entries: number, causal: boolean): PageDirectory {
-    const sequencesOffset = this.take(SEQUENCE_WORDS);
-    const lists = this.take(LIST_WORDS * heads);
-    const pages = this.take(heads);
-    const rowsOffset = this.take(ROW_WORDS * rows);
-    this.writeSequence(sequencesOffset, 0, rows, lists);
-    const { ints } = this.words;
-    for (let head = 0; head < heads; head++) {
-      ints[lists + LIST_WORDS * head] = pages + head;
-      ints[lists + LIST_WORDS * head + 1] = entries;
-      ints[lists + LIST_WORDS * head + 2] = 0;
-      ints[pages + head] = head;
-    }
-    for (let row = 0; row < rows; row++) {
-      this.writeRow(rowsOffset + ROW_WORDS * row, causal ? rows - 1 - row : 0, ALL_ENTRIES, 0);
-    }
-    return { words: this.words, sequencesOffset, sequenceCount: 1, rowsOffset };
+    const lists = Array.from({ length: heads }, (_, head) => ({ pagesOffset: this.push([head]), length: entries }));
+    return this.overLists(
+      lists,
+      Array.from({ length: rows }, (_, row) => (causal ? rows - 1 - row : 0)),
+    );
   }
 
   upload(): void {
     this.words.upload(this.length);
   }
 
-  private take(words: number): number {
+  /** Room for words that are written later, by the host or the device. */
+  take(words: number): number {
     this.length += words;
     this.words.reserve(this.length);
     return this.length - words;
+  }
+
+  private wantsAt(lists: number, sequence: SequenceCache, planes: readonly CacheLists[], newest?: number): Want[] {
+    const { words } = this;
+    const wants: Want[] = [];
+    for (const { pool, first, count } of planes) {
+      for (let at = lists + LIST_WORDS * first; at < lists + LIST_WORDS * (first + count); at += LIST_WORDS) {
+        const length = words.ints[at + 1];
+        const skipped = Math.floor(Math.max(0, length - (newest ?? length)) / pool.pageEntries);
+        const pages = Math.ceil(length / pool.pageEntries) - skipped;
+        wants.push({
+          sequence,
+          pool,
+          words,
+          offset: words.ints[at] + skipped,
+          count: pages,
+          written: newest !== undefined,
+        });
+      }
+    }
+    return wants;
   }
 
   /** Leaves out the `newest` entries of each list, and returns where the records start. */

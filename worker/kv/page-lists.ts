@@ -78,9 +78,9 @@ export class PageLists {
   }
 
   /** Where each entry of a list lies in its pool. */
-  slotsOf(list: number): Int32Array {
-    const slots = new Int32Array(this.lengths[list]);
-    for (let entry = 0; entry < slots.length; entry++) slots[entry] = this.slotOf(list, entry);
+  slotsOf(list: number, start = 0, end = this.lengths[list]): Int32Array {
+    const slots = new Int32Array(end - start);
+    for (let entry = start; entry < end; entry++) slots[entry - start] = this.slotOf(list, entry);
     return slots;
   }
 
@@ -129,11 +129,11 @@ export class PageLists {
     return Math.ceil(this.lengths[list] / this.pageEntries);
   }
 
-  private pagesOf(list: number): Int32Array {
+  pagesOf(list: number): Int32Array {
     return this.pages.subarray(list * this.stride, list * this.stride + this.pageCount(list));
   }
 
-  private slotOf(list: number, entry: number): number {
+  slotOf(list: number, entry: number): number {
     const { pageEntries } = this;
     return this.pages[list * this.stride + Math.floor(entry / pageEntries)] * pageEntries + (entry % pageEntries);
   }

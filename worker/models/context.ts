@@ -45,6 +45,8 @@ export interface Segment {
   gaps?: Gaps;
   /** Lets a policy take what it needs, just before the layer attends. */
   record?: (program: Program, layer: number) => void;
+  /** Returns false for a layer that it leaves to dense attention. `place` is the segment's in the batch. */
+  attendSparsely?: (layer: number, place: number) => boolean;
 }
 
 /** The tokens of one step, one per row. */

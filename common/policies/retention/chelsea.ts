@@ -1,17 +1,11 @@
-import { UserError } from "../../errors.ts";
 import { globalLayers, unitCount } from "../../model/cache-units.ts";
-import type { ModelConfig } from "../../model/config.ts";
+
 import { budget, DEFAULT_BUDGET, entriesByContext } from "../budget.ts";
-import { requireArtifact, type Setting } from "../setting.ts";
+import { checkKeysAreCached, requireArtifact, type Setting } from "../setting.ts";
 import { count, numeric, share } from "../spec.ts";
 import { keptOnFullestRank, retentionMethod } from "./schedule.ts";
 
 const DEFAULT_OUTLIERS = 0.04;
-
-export function checkKeysAreCached({ layers }: ModelConfig): void {
-  if (layers.every(({ attention }) => attention.kind !== "virtual")) return;
-  throw new UserError("chelsea compares real keys, which a model with virtual heads does not cache");
-}
 
 /** The units whose keys merge worst come first. */
 function unitsByUnmatchedShare(setting: Setting): { layer: number; unit: number }[] {
@@ -36,7 +30,7 @@ export const chelsea = retentionMethod({
   },
   prepare({ budget, interval, outliers, "decay-steps": decaySteps, ...merging }, setting) {
     const { config, artifacts } = setting;
-    checkKeysAreCached(config);
+    checkKeysAreCached("chelsea", config);
     const least = merging.sinks + merging.recent + 1;
     const entriesFor = entriesByContext(budget, least);
     const units = globalLayers(config).reduce((sum, layer) => sum + unitCount(config, layer), 0);
@@ -44,6 +38,7 @@ export const chelsea = retentionMethod({
     const outlierCount = Math.min(Math.round(outlierShare * units), units - 1);
     const candidates = outlierShare > 0 ? unitsByUnmatchedShare(setting).slice(0, outlierCount) : [];
     return {
+      biases: true,
       plan({ prompt: { length }, reply }) {
         const total = length + reply;
         // The other heads pay for those left whole, as far as they can.

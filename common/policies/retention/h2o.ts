@@ -4,12 +4,14 @@ import { nextMultiple, retentionMethod } from "./schedule.ts";
 
 /** Every query is scored, so the prompt's are taken this many at a time, which bounds their memory. */
 const WATCHED_ROWS = 256;
+/** Every decoding request holds this many tokens' queries, outside the pool. */
+const LONGEST_INTERVAL = 32;
 
 export const h2o = retentionMethod({
   parameters: {
     budget: budget.default(DEFAULT_BUDGET),
     recent: share().default(0.5),
-    interval: count(1, WATCHED_ROWS).default(32),
+    interval: count(1, LONGEST_INTERVAL).default(32),
   },
   prepare({ budget, recent, interval }) {
     const entriesAt = entriesByContext(budget, 2);

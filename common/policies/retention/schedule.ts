@@ -46,6 +46,8 @@ export interface Planner<Settings = unknown> {
   plan(job: Job): Schedule<Settings> | undefined;
   /** It takes prompts longer than the context. */
   extendsContext?: boolean;
+  /** Its entries have biases on their logits, which only dense attention adds. */
+  biases?: boolean;
 }
 
 export interface RetentionMethod<Shape extends z.ZodRawShape = z.ZodRawShape, Settings = unknown> {

@@ -6,7 +6,8 @@ import type { Batch, LoadContext, Stage } from "../context.ts";
  * With a token split, each rank attends over its own tokens for the query heads of all that share its cache head.
  * Each result is then scaled by its share of the softmax, so that a plain sum over the ranks merges them.
  */
-function attendSplitTokens({ workspace, config, shard, shards }: LoadContext, group: number, own: Attention): Stage {
+function attendSplitTokens(context: LoadContext, { group, planes }: LayerCache, own: Attention): Stage {
+  const { workspace, config, shard, shards } = context;
   const { index, count } = shard.tokenSplit;
   const partners = shards.slice(shard.rank - index, shard.rank - index + count);
   const firstHead = partners[0].queryHeads.start;
@@ -46,10 +47,11 @@ function attendSplitTokens({ workspace, config, shard, shards }: LoadContext, gr
   const nothing = workspace.zeros(own.output.width).repeatHeads(heads);
   const ownOutput = ofOwnHeads(outputs);
 
-  return (program, { rows, directory }) => {
+  return (program, { rows, segments, directory }) => {
     for (const { source, target } of parts) program.copy(rows, source, target);
     program.allGather(rows, queryColumns, queries.flat);
     if (heads < config.queryHeads) program.copy(rows, noOutputs, outputs.flat);
+    context.cache.pager?.need(directory.wants(0, segments.length, planes));
     program.attend(rows, directory.groups[group], shared);
     program.allGather(rows, logSumExpColumns, logSumExps.flat);
     for (const other of otherLogSumExps) program.merge(rows, nothing, other, shared.output, logSumExp);
@@ -59,18 +61,31 @@ function attendSplitTokens({ workspace, config, shard, shards }: LoadContext, gr
 }
 
 /** Attends for some of the batch's segments, which end before row `endRow`. */
-export function attendSegments(cache: LayerCache, attention: Attention) {
+export function attendSegments(context: LoadContext, cache: LayerCache, attention: Attention) {
   cache.reader = attention;
+  const { layer, group, planes } = cache;
   return (program: Program, { segments, directory }: Batch, first: number, end: number, endRow: number): void => {
-    for (let place = first; place < end; place++) segments[place].record?.(program, cache.layer);
-    const { bias } = cache;
-    program.attend(endRow, directory.part(cache.group, first, end - first), bias ? { ...attention, bias } : attention);
+    const attendDensely = (from: number, to: number) => {
+      if (from === to) return;
+      const { bias } = cache;
+      context.cache.pager?.need(directory.wants(from, to, planes));
+      program.attend(endRow, directory.part(group, from, to - from), bias ? { ...attention, bias } : attention);
+    };
+    let firstDense = first;
+    for (let place = first; place < end; place++) {
+      const { record, attendSparsely } = segments[place];
+      record?.(program, layer);
+      if (!attendSparsely?.(layer, place)) continue;
+      attendDensely(firstDense, place);
+      firstDense = place + 1;
+    }
+    attendDensely(firstDense, end);
   };
 }
 
 /** Attention of this rank's query heads over all the cached tokens, whichever ranks hold them. */
 export function attendCache(context: LoadContext, cache: LayerCache, attention: Attention): Stage {
-  if (context.shard.tokenSplit.count > 1) return attendSplitTokens(context, cache.group, attention);
-  const attend = attendSegments(cache, attention);
+  if (context.shard.tokenSplit.count > 1) return attendSplitTokens(context, cache, attention);
+  const attend = attendSegments(context, cache, attention);
   return (program, batch) => attend(program, batch, 0, batch.segments.length, batch.rows);
 }

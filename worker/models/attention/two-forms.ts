@@ -50,7 +50,11 @@ function matmulFrom(program: Program, firstRow: number, rows: number, products: 
 }
 
 /** Expands one sequence's context a workspace at a time, so that memory does not grow with it, and merges the results. */
-function expander({ workspace }: LoadContext, group: number, { planes, rebuild, attention }: ExpandedForm) {
+function expander(
+  { workspace, cache: kv }: LoadContext,
+  layer: LayerCache,
+  { planes, rebuild, attention }: ExpandedForm,
+) {
   const { heads, width } = attention.output;
   const logSumExp = workspace.heads("log-sum-exp", heads, 1).heads;
   const partLogSumExp = workspace.heads("part log-sum-exp", heads, 1).heads;
@@ -58,7 +62,8 @@ function expander({ workspace }: LoadContext, group: number, { planes, rebuild, 
 
   return (program: Program, { segments, directory }: Batch, segment: number, firstRow: number): void => {
     const { position: past, rows } = segments[segment];
-    const cached = directory.part(group, segment, 1);
+    const cached = directory.part(layer.group, segment, 1);
+    kv.pager?.need(directory.wants(segment, segment + 1, layer.planes));
     const keys = attention.keys.map((part) => ({ ...part, queries: part.queries.fromRow(firstRow) }));
     const output = attention.output.fromRow(firstRow);
     const pastRun = (entries: number) => directory.overPagedFloats(rows, heads, entries, false);
@@ -99,8 +104,8 @@ export function attendInCheaperForm(
 
   const isCheaper = expandingIsCheaper(absorbed, expanded);
   const expands = ({ plain, rows, position }: Segment) => plain && isCheaper(rows, position);
-  const expand = expander(context, cache.group, expanded);
-  const attend = attendSegments(cache, absorbed.attention);
+  const expand = expander(context, cache, expanded);
+  const attend = attendSegments(context, cache, absorbed.attention);
   return (program, batch) => {
     const { segments } = batch;
     if (!segments.some(expands)) return absorbAll(program, batch);

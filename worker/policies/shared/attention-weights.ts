@@ -11,6 +11,9 @@ import type { Workbench } from "./workbench.ts";
 const TILE_FLOATS = 2 ** 21;
 const FEWEST_TILE_ROWS = 8;
 
+export const tileRows = (heads: number, entries: number) =>
+  Math.max(FEWEST_TILE_ROWS, Math.floor(TILE_FLOATS / heads / entries));
+
 const queryWidth = ({ queries }: KeyPart) => queries.heads * queries.width;
 
 /** The key parts, with their queries side by side in `stored`. */
@@ -55,14 +58,15 @@ export class AttentionWeights {
   /** Records the weights a few rows at a time, as [row][query head][entry], for `visit` to record what it wants of them. */
   record(layer: number, options: WeightOptions, visit: (weights: View, firstRow: number, rows: number) => void): void {
     const { bench, recording } = this;
-    const { reader } = this.context.cache.layers[layer];
+    const { reader, planes } = this.context.cache.layers[layer];
     const queries = recording?.views.get(layer);
     if (!reader || !recording || !queries) throw new Error(`the queries of layer ${layer} were not watched`);
     const { entries, peaks, rows = { start: 0, count: recording.positions.count } } = options;
     const heads = this.context.shard.queryHeads.count;
-    const tile = Math.min(rows.count, Math.max(FEWEST_TILE_ROWS, Math.floor(TILE_FLOATS / heads / entries)));
+    const tile = Math.min(rows.count, tileRows(heads, entries));
     const weights = bench.floats("weights", tile, heads * entries).splitHeads(heads);
-    const over = bench.directory.overEarlierRows(this.sequence);
+    const { over, wants } = bench.directory.overEarlierRows(this.sequence, planes);
+    this.context.cache.pager?.need(wants());
     for (let done = 0; done < rows.count; done += tile) {
       const [first, count] = [rows.start + done, Math.min(tile, rows.count - done)];
       const keys = withQueriesIn(queries.fromRow(first), reader.keys);

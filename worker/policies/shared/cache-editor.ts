@@ -1,9 +1,10 @@
 import type { View } from "../../../kernels/view.ts";
 import type { KeptEntries } from "../../../proto/generated/headshard/worker/v1/worker.ts";
-import type { KvCache } from "../../kv/kv-cache.ts";
 import type { PageLists } from "../../kv/page-lists.ts";
 import type { SequenceCache } from "../../kv/sequence-cache.ts";
 import { range } from "./selection.ts";
+import type { PolicyTools } from "./selector.ts";
+import { Slots } from "./slots.ts";
 import type { Unit } from "./units.ts";
 import type { Workbench } from "./workbench.ts";
 
@@ -14,15 +15,23 @@ export type Rewrite = (list: number, entries: View) => void;
 export class CacheEditor {
   /** What was kept of each unit that has been edited. */
   private readonly edits = new Map<Unit, Int32Array>();
+  readonly layers: PolicyTools["layers"];
   private readonly lists: PageLists;
+  private readonly bench: Workbench;
+  private readonly slots: Slots;
 
   constructor(
-    readonly layers: ReadonlyMap<number, readonly Unit[]>,
+    private readonly tools: PolicyTools,
     private readonly sequence: SequenceCache,
-    private readonly cache: KvCache,
-    private readonly bench: Workbench,
   ) {
     [this.lists] = sequence.groups;
+    this.layers = tools.layers;
+    this.bench = tools.bench;
+    this.slots = new Slots(tools.context, tools.bench, sequence);
+  }
+
+  get position(): number {
+    return this.sequence.position;
   }
 
   get units(): Unit[] {
@@ -41,21 +50,18 @@ export class CacheEditor {
       const { sources, targets } = lists.compact(list, entries, rewrite === undefined);
       if (sources.length === 0) continue;
       const moving = bench.floats("moving", sources.length, pool.width);
-      bench.program.readSlots(sources.length, pool, bench.indices, bench.push(sources), moving);
+      this.slots.read(pool, sources, moving);
       rewrite?.(list, moving);
-      bench.program.writeSlots(sources.length, moving, bench.indices, bench.push(targets), pool);
+      this.slots.write(moving, pool, targets);
     }
   }
 
-  /** Records a copy of all the unit's entries, with its lists side by side from the target's first column. */
-  stage(unit: Unit, target: View): void {
-    const { bench } = this;
-    const length = this.lengthOf(unit);
-    let start = 0;
+  /** Records a copy of some of the unit's entries, with its lists side by side from the target's first column. */
+  stage(unit: Unit, start: number, end: number, target: View): void {
+    let column = 0;
     for (const { list, pool } of unit.lists) {
-      const slots = bench.push(this.lists.slotsOf(list));
-      bench.program.readSlots(length, pool, bench.indices, slots, target.columns(start, pool.width));
-      start += pool.width;
+      this.slots.read(pool, this.lists.slotsOf(list, start, end), target.columns(column, pool.width));
+      column += pool.width;
     }
   }
 
@@ -64,18 +70,19 @@ export class CacheEditor {
     const { bench, lists } = this;
     const length = this.lengthOf(unit);
     const bias = bench.upload("biases", biases, 1);
-    const biasPool = this.cache.biasOf(unit.layer);
+    const { byFrame, byPage } = this.tools.context.cache.biasOf(unit.layer);
     const order = bench.push(rows);
     this.edits.set(unit, rows);
     let start = 0;
     for (const { list, pool } of unit.lists) {
-      const slots = bench.push(lists.compact(list, rows, false).targets);
+      const { targets } = lists.compact(list, rows, false);
       const moving = bench.floats("moving", rows.length, pool.width);
-      bench.program.gatherRows(rows.length, staged.columns(start, pool.width), length, bench.indices, order, moving);
-      bench.program.writeSlots(rows.length, moving, bench.indices, slots, pool);
+      bench.program.gatherRows(rows.length, staged.columns(start, pool.width), length, bench.words, order, moving);
+      const onDevice = this.slots.write(moving, pool, targets);
       start += pool.width;
       if (pool !== unit.lists[0].pool) continue;
-      bench.program.writeSlots(rows.length, bias, bench.indices, slots, biasPool);
+      bench.program.writeSlots(rows.length, bias, bench.words, onDevice, byFrame);
+      if (byPage) bench.program.writeSlots(rows.length, bias, bench.words, bench.push(targets), byPage);
       lists.biased[list] = rows.length;
     }
     await bench.run();

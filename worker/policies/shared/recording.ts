@@ -1,29 +1,12 @@
-import type { Device } from "../../../kernels/device.ts";
-import type { FloatBuffer } from "../../../kernels/float-buffer.ts";
 import type { Program } from "../../../kernels/program.ts";
 import type { View } from "../../../kernels/view.ts";
 import type { Positions } from "../../../proto/generated/headshard/worker/v1/worker.ts";
 import type { Watch } from "./retainer.ts";
+import type { PolicyTools } from "./selector.ts";
 import type { Workbench } from "./workbench.ts";
-
-/** Lends buffers by size, so that a prompt's large one does not end up with a sequence that is decoding. */
-export class RecordingBuffers {
-  private readonly idle = new Map<number, FloatBuffer[]>();
-
-  constructor(private readonly device: Device) {}
-
-  borrow(length: number): { buffer: FloatBuffer; giveBack(): void } {
-    const size = Math.ceil(Math.log2(length));
-    const idle = this.idle.get(size) ?? [];
-    this.idle.set(size, idle);
-    const buffer = idle.pop() ?? this.device.floatBuffer();
-    return { buffer, giveBack: () => idle.push(buffer) };
-  }
-}
 
 /** What a policy's watch has taken from the rows before its next stop. */
 export class Recording {
-  readonly release: () => void;
   /** By layer. */
   readonly views = new Map<number, View>();
   private readonly whole: View;
@@ -31,19 +14,20 @@ export class Recording {
   constructor(
     private readonly watch: Watch,
     readonly positions: Positions,
-    layers: readonly number[],
-    buffers: RecordingBuffers,
+    private readonly tools: PolicyTools,
   ) {
-    const watched = layers.filter((layer) => watch.width(layer) > 0);
+    const watched = [...tools.layers.keys()].filter((layer) => watch.width(layer) > 0);
     const width = watched.reduce((sum, layer) => sum + watch.width(layer), 0);
-    const { buffer, giveBack } = buffers.borrow(positions.count * width);
-    this.release = giveBack;
-    this.whole = buffer.view(positions.count, width);
+    this.whole = tools.context.device.floats(positions.count, width);
     let start = 0;
     for (const layer of watched) {
       this.views.set(layer, this.whole.columns(start, watch.width(layer)));
       start += watch.width(layer);
     }
+  }
+
+  release(): void {
+    this.tools.context.device.release(this.whole.buffer);
   }
 
   /** Brings it all to the host, to be taken a column at a time. */

@@ -37,7 +37,7 @@ export function renumbering({ config, cache }: LoadContext) {
       const moves = entries.map((entry, place) => entry - place);
       const table = tableFor(bench, frequencies[index] ?? frequencies[0], moves[moves.length - 1]);
       const turns = bench.floats("turns", moves.length, width);
-      bench.program.gatherRows(moves.length, table.view, table.rows, bench.indices, bench.push(moves), turns);
+      bench.program.gatherRows(moves.length, table.view, table.rows, bench.words, bench.push(moves), turns);
       const { start, count } = rotated.columns;
       bench.program.rotate(
         moves.length,

@@ -1,23 +1,25 @@
 import { readsInWindow } from "../../../common/model/cache-layout.ts";
 import type { Act, Chunk, KvReport } from "../../../proto/generated/headshard/worker/v1/worker.ts";
 import type { SequenceCache } from "../../kv/sequence-cache.ts";
-import type { LoadContext, Segment } from "../../models/context.ts";
+import type { Segment } from "../../models/context.ts";
 import { AttentionWeights } from "./attention-weights.ts";
 import { CacheEditor } from "./cache-editor.ts";
-import { Recording, type RecordingBuffers } from "./recording.ts";
+import { Recording } from "./recording.ts";
 import type { Retainer } from "./retainer.ts";
+import { Rows } from "./rows.ts";
+import type { PolicyTools, Selector } from "./selector.ts";
 import type { Unit } from "./units.ts";
-import type { Workbench } from "./workbench.ts";
 
-/** What all of a rank's sequences with a policy share. */
-export interface PolicyTools {
-  context: LoadContext;
-  layers: ReadonlyMap<number, readonly Unit[]>;
-  bench: Workbench;
-  buffers: RecordingBuffers;
+export interface ChosenPolicies {
+  retainer?: Retainer;
+  reportsKept?: boolean;
+  prefill?: Selector;
+  decode?: Selector;
+  /** Where `prefill` ends and `decode` starts. */
+  decodeFrom: number;
 }
 
-/** Puts one sequence's retainer into effect: in the forward pass, and at its stops. */
+/** Puts one sequence's policies into effect: in the forward pass, and at its stops. */
 export class SequencePolicy {
   private readonly units: readonly Unit[];
   private recording?: Recording;
@@ -25,54 +27,55 @@ export class SequencePolicy {
 
   constructor(
     private readonly tools: PolicyTools,
-    private readonly retainer: Retainer,
+    private readonly chosen: ChosenPolicies,
     private readonly cache: SequenceCache,
-    private readonly reportsKept: boolean,
   ) {
     this.units = [...tools.layers.values()].flat();
   }
 
+  /** Before the chunk's tokens have their places. */
+  prepare(chunk: Chunk): Promise<void> | undefined {
+    const { decode } = this.chosen;
+    return decode?.prepare && this.selectorFor(chunk) === decode ? decode.prepare(this.editor()) : undefined;
+  }
+
   /** Cuts a chunk wherever what its rows read changes. The sequence must already end with the chunk. */
-  segments({ position, tokens, watch: positions }: Chunk, firstRow: number): Segment[] {
-    const { watch, spans } = this.retainer;
-    if (watch && positions) {
-      this.recording ??= new Recording(watch, positions, [...this.tools.layers.keys()], this.tools.buffers);
-    }
+  segments(chunk: Chunk, firstRow: number): Segment[] {
+    const { position, tokens, watch: positions } = chunk;
+    const { watch, spans } = this.chosen.retainer ?? {};
+    if (watch && positions) this.recording ??= new Recording(watch, positions, this.tools);
     const end = position + tokens.length;
     const segments: Segment[] = [];
     this.entriesRead = 0;
     for (let start = position; start < end; ) {
       const rows = Math.min(end - start, spans ? spans.block - (start % spans.block) : end);
-      const record = this.recording?.recorder(start, firstRow + start - position, rows);
-      const gaps = spans && this.gapsAt(start, spans);
-      const plain = !record && !gaps && !this.cache.edited;
-      segments.push({ position: start, rows, record, gaps, plain });
-      this.countReads(start, rows, gaps);
+      segments.push(this.segment(start, rows, firstRow + start - position, this.selectorFor(chunk)));
       start += rows;
     }
     return segments;
   }
 
   async act({ sequenceId, position, kept, logprob }: Act): Promise<KvReport> {
-    const { context, layers, bench } = this.tools;
-    const { cache, recording } = this;
-    bench.directory.begin(0, 0);
-    const editor = new CacheEditor(layers, cache, context.cache, bench);
-    await this.retainer.act({
+    const { context, bench } = this.tools;
+    const { cache, recording, chosen } = this;
+    const editor = this.editor();
+    const attention = new AttentionWeights(context, bench, cache, recording);
+    await chosen.retainer?.act({
       position,
       kept: kept ?? undefined,
       logprob,
       cache: editor,
-      attention: new AttentionWeights(context, bench, cache, recording),
+      attention,
       recording,
       bench,
     });
     if (typeof kept === "number") {
       cache.edited = true;
       await editor.finish();
+      this.release();
     }
-    this.release();
-    return { ...this.report(sequenceId), entriesRead: 0, kept: this.reportsKept ? editor.report() : [] };
+    this.endRecording();
+    return { ...this.report(sequenceId), entriesRead: 0, kept: chosen.reportsKept ? editor.report() : [] };
   }
 
   /** After a chunk. */
@@ -81,8 +84,54 @@ export class SequencePolicy {
   }
 
   release(): void {
+    this.endRecording();
+    this.chosen.prefill?.forget?.();
+    this.chosen.decode?.forget?.();
+  }
+
+  private endRecording(): void {
     this.recording?.release();
     this.recording = undefined;
+  }
+
+  private editor(): CacheEditor {
+    this.tools.bench.directory.begin(0, 0);
+    return new CacheEditor(this.tools, this.cache);
+  }
+
+  private selectorFor({ position, rectifies }: Chunk): Selector | undefined {
+    const { prefill, decode, decodeFrom } = this.chosen;
+    if (position < decodeFrom) return prefill;
+    return rectifies ? undefined : decode;
+  }
+
+  private segment(position: number, count: number, firstRow: number, selector?: Selector): Segment {
+    const { tools, cache, chosen } = this;
+    const spans = chosen.retainer?.spans;
+    const gaps = spans && this.gapsAt(position, spans);
+    const readsOf = (units: readonly Unit[]) => this.denseReads(units, position, count, gaps);
+    this.entriesRead += readsOf(this.units) + this.windowReads(position, count);
+    const rows = new Rows(tools, cache, position, count, firstRow, (entries) => {
+      this.entriesRead += entries;
+    });
+    const watch = this.recording?.recorder(position, firstRow, count);
+    const observer = selector === chosen.decode ? undefined : chosen.decode;
+    return {
+      position,
+      rows: count,
+      gaps,
+      plain: !watch && !gaps && !cache.edited && !selector && !observer?.observe,
+      record(program, layer) {
+        watch?.(program, layer);
+        if (tools.layers.has(layer)) observer?.observe?.(rows, layer);
+      },
+      attendSparsely: (layer, place) => {
+        const units = tools.layers.get(layer);
+        if (!units || !selector?.attend(rows, layer, place)) return false;
+        this.entriesRead -= readsOf(units);
+        return true;
+      },
+    };
   }
 
   private lengthAt({ lists }: Unit, position: number): number {
@@ -98,20 +147,21 @@ export class SequencePolicy {
     return { start: block, lengths };
   }
 
-  private countReads(position: number, rows: number, gaps: Segment["gaps"]): void {
-    const { config, shard } = this.tools.context;
-    const [horizon, windowHorizon] = this.cache.horizons;
-    for (const unit of this.units) {
+  private denseReads(units: readonly Unit[], position: number, rows: number, gaps: Segment["gaps"]): number {
+    const [horizon] = this.cache.horizons;
+    return units.reduce((sum, unit) => {
       const earlier = horizon
         ? position - horizon
         : this.lengthAt(unit, position) - (gaps?.lengths[unit.lists[0].list] ?? 0);
-      this.entriesRead += unit.queryHeads * rows * (earlier + (rows + 1) / 2);
-    }
-    for (const { attention } of config.layers) {
-      if (!attention.window) continue;
-      const earlier = position - windowHorizon;
-      const reads = readsInWindow(earlier + rows, attention.window) - readsInWindow(earlier, attention.window);
-      this.entriesRead += shard.queryHeads.count * reads;
-    }
+      return sum + unit.queryHeads * rows * (earlier + (rows + 1) / 2);
+    }, 0);
+  }
+
+  private windowReads(position: number, rows: number): number {
+    const { config, shard } = this.tools.context;
+    const earlier = position - this.cache.horizons[1];
+    return config.layers.reduce((sum, { attention: { window = 0 } }) => {
+      return sum + shard.queryHeads.count * (readsInWindow(earlier + rows, window) - readsInWindow(earlier, window));
+    }, 0);
   }
 }

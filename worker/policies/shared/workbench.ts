@@ -2,24 +2,23 @@ import type { Device } from "../../../kernels/device.ts";
 import type { FloatBuffer } from "../../../kernels/float-buffer.ts";
 import type { IntBuffer } from "../../../kernels/int-buffer.ts";
 import type { Program } from "../../../kernels/program.ts";
-import type { View } from "../../../kernels/view.ts";
+import { View } from "../../../kernels/view.ts";
 import type { PageDirectoryWriter } from "../../kv/page-directory.ts";
 
-/** The device as a policy uses it between two forward passes: it records operations, runs them and reads the results. */
+/** The device as a policy uses it: it records operations and, between two forward passes, runs them itself. */
 export class Workbench {
   readonly program: Program;
-  /** Holds what `push` was given since the last run. */
-  readonly indices: IntBuffer;
-  private indexCount = 0;
+  /** The directory's, which also hold what `push` is given. */
+  readonly words: IntBuffer;
   private readonly buffers = new Map<string, FloatBuffer>();
 
   constructor(
     private readonly device: Device,
-    /** Empty after each run. */
+    /** The step's own while a forward pass is recorded, and otherwise empty after each run. */
     readonly directory: PageDirectoryWriter,
   ) {
     this.program = device.program;
-    this.indices = device.ints();
+    this.words = directory.words;
   }
 
   /** The memory of a name is used again, and its contents last until a larger view is asked for. */
@@ -36,23 +35,35 @@ export class Workbench {
     return view;
   }
 
-  /** Returns where they start in `indices`. */
+  /** Records that they are set to zero. */
+  cleared(name: string, rows: number, width: number): View {
+    const view = this.floats(name, rows, width);
+    this.program.copy(rows, this.zeros(view), view);
+    return view;
+  }
+
+  zeros({ width, heads }: View): View {
+    return new View(this.floats("zeros", 1, width).buffer, 0, 0, width, heads, 0);
+  }
+
+  /** Returns where they start in `words`. */
   push(values: ArrayLike<number>): number {
-    this.indices.reserve(this.indexCount + values.length);
-    this.indices.ints.set(values, this.indexCount);
-    this.indexCount += values.length;
-    return this.indexCount - values.length;
+    return this.directory.push(values);
+  }
+
+  /** What operations that have run wrote there. */
+  readWords(offset: number, count: number): Int32Array {
+    this.words.download(count, offset);
+    return this.words.ints.slice(offset, offset + count);
   }
 
   async run(): Promise<void> {
-    this.indices.upload(this.indexCount);
     this.directory.upload();
-    this.indexCount = 0;
     await this.device.run();
     this.directory.begin(0, 0);
   }
 
-  /** The first `length` values of the view's buffer. */
+  /** `length` values from the view's start. */
   read(view: View, length: number, target: Float32Array = new Float32Array(length)): Float32Array {
     const values = target.subarray(0, length);
     this.device.read(view, values);

@@ -1,13 +1,14 @@
-import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
-import { UserError } from "../../common/errors.ts";
+import type { Checkpoint } from "../common/checkpoint/checkpoint.ts";
+import { UserError } from "../common/errors.ts";
 
-import type { View } from "../../kernels/view.ts";
-import type { Sampling, SequenceToOpen, StepPlan } from "../../proto/generated/headshard/worker/v1/worker.ts";
-import { loadOnDevice, openDevice } from "../load-rank.ts";
-import type { LoadContext } from "../models/context.ts";
-import type { Retainer } from "../policies/shared/retainer.ts";
-import type { Rank } from "../rank.ts";
-import { Dense } from "./dense.ts";
+import type { View } from "../kernels/view.ts";
+import type { Sampling, SequenceToOpen, StepPlan } from "../proto/generated/headshard/worker/v1/worker.ts";
+import { Dense } from "./conversion/dense.ts";
+import { loadOnDevice, openDevice } from "./load-rank.ts";
+import type { LoadContext } from "./models/context.ts";
+import type { Retainer } from "./policies/shared/retainer.ts";
+import type { PolicyTools, Selector } from "./policies/shared/selector.ts";
+import type { Rank } from "./rank.ts";
 
 const CHUNK_TOKENS = 512;
 const BLOCK_SIZE = 16;
@@ -26,17 +27,21 @@ const SAMPLING: Sampling = {
 };
 const OPENING: SequenceToOpen = {
   sequenceId: 0,
-  cachedBlocks: [{ ids: [] }],
+  cachedBlocks: [],
+  decodeFrom: 0,
+  finalLength: 0,
   cachedTokens: [],
   promptLength: 0,
   sampling: SAMPLING,
 };
 const NOTHING: StepPlan = {
   cacheBlocks: [],
+  republishBlocks: [],
   releaseBlocks: [],
   closeSequences: [],
   openSequences: [],
   evictBlocks: [],
+  pauses: [],
   acts: [],
   chunks: [],
 };
@@ -77,13 +82,18 @@ export class LocalModel {
   }
 
   /** Yields each chunk's length and, if `scored`, the log-probabilities of the tokens that follow its own. */
-  async *run(sequence: readonly number[], scored: boolean): AsyncGenerator<{ rows: number; logprobs: number[] }> {
+  async *run(
+    sequence: readonly number[],
+    scored: boolean,
+    prefill?: (tools: PolicyTools) => Selector,
+  ): AsyncGenerator<{ rows: number; logprobs: number[] }> {
     const inputs = scored ? sequence.slice(0, -1) : sequence;
     await this.rank.step({ ...NOTHING, openSequences: [OPENING] });
+    if (prefill) this.rank.attach(0, (tools) => ({ prefill: prefill(tools), decodeFrom: inputs.length }));
     for (let position = 0; position < inputs.length; position += CHUNK_TOKENS) {
       const tokens = inputs.slice(position, position + CHUNK_TOKENS);
       const scoreTargets = scored ? sequence.slice(position + 1, position + 1 + tokens.length) : [];
-      const chunk = { sequenceId: 0, tokens, position, scoreTargets, sample: false, draftCount: 0 };
+      const chunk = { sequenceId: 0, tokens, position, scoreTargets, sample: false, draftCount: 0, rectifies: false };
       const { chunks } = await this.rank.step({ ...NOTHING, chunks: [chunk] });
       if (chunks[0].notFinite) throw new UserError("the model's logits are not finite on this text");
       yield { rows: tokens.length, logprobs: chunks[0].tokens.map(({ logprob }) => logprob) };
@@ -92,8 +102,8 @@ export class LocalModel {
   }
 
   /** While `run` is paused at a chunk. */
-  inspect(retainer: Retainer): Promise<void> {
-    return this.rank.inspect(OPENING.sequenceId, retainer);
+  async inspect(retainer: Retainer): Promise<void> {
+    await this.rank.attach(0, () => ({ retainer, decodeFrom: 0 })).act({ sequenceId: 0, position: 0, logprob: 0 });
   }
 
   /** Of the last chunk, each row with a 1 after it. Rows past the chunk's are zero, so the shape never changes. */

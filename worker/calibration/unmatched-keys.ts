@@ -1,7 +1,7 @@
 // Chelsea's calibration: the heads whose keys have the fewest close neighbours lose the most by merging.
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
-import { LocalModel } from "../conversion/local-model.ts";
-import { MergingUnit } from "./shared/merging-unit.ts";
+import { LocalModel } from "../local-model.ts";
+import { MergingUnit } from "../policies/shared/merging-unit.ts";
 
 const CLOSE_COSINE = 0.8;
 /** As the policy's defaults. */
