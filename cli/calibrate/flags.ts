@@ -1,9 +1,15 @@
 import { type Command, InvalidArgumentError } from "commander";
-import { decimal, integer, notBlank, size } from "../flags/values.ts";
+import { decimal, integer, listOf, notBlank, size } from "../flags/values.ts";
 
 export interface ChelseaFlags {
   length: number;
   samples: number;
+}
+
+export interface TopThetaFlags extends ChelseaFlags {
+  budgets: number[];
+  points: number;
+  alpha: number;
 }
 
 export interface PyTorchFlags {
@@ -33,12 +39,9 @@ export interface MoaFlags extends PyTorchFlags {
 
 const MOST_SAMPLES = 4096;
 
-/** Separated by commas or given again, and sorted. It replaces the default, rather than adding to it. */
 function list(parse: (text: string) => number, defaults?: number[]) {
-  return (text: string, earlier: number[] = []): number[] => {
-    const values = text.split(",").map((part) => parse(part.trim()));
-    return [...new Set([...(earlier === defaults ? [] : earlier), ...values])].sort((a, b) => a - b);
-  };
+  const read = listOf((part) => [parse(part)], defaults);
+  return (text: string, earlier?: number[]): number[] => read(text, earlier).sort((a, b) => a - b);
 }
 
 function density(text: string): number {
@@ -73,6 +76,21 @@ export function addChelseaFlags(command: Command): void {
   command
     .option("--length <tokens>", "length of the samples", size(), 2048)
     .option("--samples <count>", "samples to average over", integer(1, MOST_SAMPLES), 8);
+}
+
+export function addTopThetaFlags(command: Command): void {
+  const budgets = [128, 256, 512];
+  command
+    .option(
+      "--budgets <counts>",
+      "entries that a head should keep; each takes a pass over the samples",
+      list(size(), budgets),
+      budgets,
+    )
+    .option("--length <tokens>", "length of the samples, up to the context", size(), 8192)
+    .option("--samples <count>", "samples to average over", integer(1, MOST_SAMPLES), 2)
+    .option("--points <count>", "context lengths that get a threshold", integer(1, 8192), 16)
+    .option("--alpha <number>", "standard deviations to add to each mean; below 0 keeps more", decimal, 0);
 }
 
 export function addLocretFlags(command: Command): void {

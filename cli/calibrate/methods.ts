@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import type { CalibratedMethod } from "../../common/policies/artifacts/format.ts";
 import type { Calibrated, Calibration } from "./calibration.ts";
-import { addAttentionPredictorFlags, addChelseaFlags, addLocretFlags, addMoaFlags } from "./flags.ts";
+import { addAttentionPredictorFlags, addChelseaFlags, addLocretFlags, addMoaFlags, addTopThetaFlags } from "./flags.ts";
 
 export interface Method {
   name: CalibratedMethod;
@@ -34,5 +34,11 @@ export const METHODS: Method[] = [
     description: "search for each head's attention span",
     addFlags: addMoaFlags,
     load: () => import("./moa.ts"),
+  },
+  {
+    name: "top-theta",
+    description: "find the thresholds that keep so many entries in each head",
+    addFlags: addTopThetaFlags,
+    load: () => import("./top-theta.ts"),
   },
 ];
