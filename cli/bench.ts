@@ -2,6 +2,7 @@ import { availableParallelism } from "node:os";
 import { Command, InvalidArgumentError } from "commander";
 import { UserError } from "../common/errors.ts";
 import { attentionCommand } from "./bench/attention.ts";
+import { offloadingCommand } from "./bench/offloading/command.ts";
 import { policiesCommand } from "./bench/policies/command.ts";
 import { ROW_NAMES, type RowName } from "./bench/rows.ts";
 import { variantsCommand } from "./bench/variants/command.ts";
@@ -38,6 +39,7 @@ export function benchCommand(buildRanks: BuildRanks): Command {
     .addCommand(attentionCommand(buildRanks))
     .addCommand(variantsCommand(buildRanks))
     .addCommand(policiesCommand(buildRanks))
+    .addCommand(offloadingCommand(buildRanks))
     .hook("preSubcommand", (bench, subcommand) => {
       const early = bench.options.find((option) => bench.getOptionValueSource(option.attributeName()) === "cli");
       if (early) throw new UserError(`flags such as ${early.long} go after "bench ${subcommand.name()}"`);

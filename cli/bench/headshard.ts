@@ -1,27 +1,21 @@
 import { once } from "node:events";
-import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { packageRoot } from "../../common/installation.ts";
 import { timeCompletion } from "./client.ts";
 import { readReplica } from "./cluster.ts";
+import { residentBytes } from "./process-memory.ts";
 import type { Contestant, RankMemory, Server } from "./server.ts";
 import { startProcess } from "./server-process.ts";
 
 const SPECULATION = { method: "ngram", num_speculative_tokens: 4, prompt_lookup_max: 4, prompt_lookup_min: 2 };
-
-async function peakResidentBytes(pid: number): Promise<number | null> {
-  const status = await readFile(`/proc/${pid}/status`, "utf8").catch(() => "");
-  const kibibytes = /^VmHWM:\s*(\d+) kB/m.exec(status)?.[1];
-  return kibibytes ? Number(kibibytes) * 1024 : null;
-}
 
 async function memoryOf(address: string): Promise<RankMemory[]> {
   const { ranks } = await readReplica(address);
   return Promise.all(
     ranks.map(async ({ rank, pid, weight_bytes, pool_bytes }) => ({
       rank,
-      peak_resident_bytes: await peakResidentBytes(pid),
+      peak_resident_bytes: await residentBytes(pid, "peak"),
       weight_bytes,
       pool_bytes,
     })),

@@ -1,27 +1,24 @@
-// The coordinator runs in this process, so that the time spent in policies can be read between two tokens.
 import { cpus } from "node:os";
 import { UserError } from "../../../common/errors.ts";
+import { decodeMethods } from "../../../common/policies/reading/registry.ts";
 import { retentionMethods } from "../../../common/policies/retention/registry.ts";
-import { readProseFile } from "../../../common/text-file.ts";
 import { resolvePolicies } from "../../../coordinator/generation/policies.ts";
 import type { ServedModel } from "../../../coordinator/generation/served-model.ts";
-import { toTokenRequests } from "../../../coordinator/generation/token-requests.ts";
-import { startServer } from "../../../coordinator/server.ts";
-import { precisionOf } from "../../flags/model.ts";
-import { createLogger } from "../../logger.ts";
+import { choosePolicies, type Policy } from "../../eval/policies.ts";
 import { formatTable } from "../../text-layout.ts";
+import { promptFor, startInProcess, timeRequest } from "../in-process.ts";
 import { median } from "../rates.ts";
-import { randomPrompt } from "../workloads.ts";
 import type { PoliciesFlags } from "./command.ts";
 
 /** Each is a median over the runs. */
 interface Figures {
-  /** The policy's own time up to the second token, over that of the prompt's forward passes. */
+  /** The time of the policy's own turns up to the second token, over that of the prompt's forward passes. */
   scoring_share: number;
   decode_tokens_per_second: number;
   /** Over dense decoding just before and after. */
   decode_speedup: number;
   held_share: number;
+  read_share: number;
 }
 
 export interface Report {
@@ -32,73 +29,45 @@ export interface Report {
   policies: ({ policy: string } & Figures)[];
 }
 
-async function timeRequest(model: ServedModel, tokens: number[], retention: string, maxTokens: number) {
-  const { signal } = new AbortController();
-  const request = {
-    prompts: [{ kind: "tokens" as const, tokens }],
-    maxTokens,
-    ignoreEos: true,
-    policies: { retention },
-  };
-  const [job] = await toTokenRequests(model, { ...request, sampling: { temperature: 0 } }, signal);
-  const now = () => ({ seconds: performance.now() / 1000, inPolicy: model.engine.status()[0].policySeconds });
-  const marks = [now()];
-  let heldShare = 1;
-  for await (const { kv } of model.engine.generate(job, signal)) {
-    marks.push(now());
-    heldShare = kv.heldBytes / kv.denseBytes;
-  }
-  const [start, first, second] = marks;
-  return {
-    forwardSeconds: first.seconds - start.seconds - (first.inPolicy - start.inPolicy),
-    scoringSeconds: second.inPolicy - start.inPolicy,
-    decodeRate: (maxTokens - 2) / (marks[maxTokens].seconds - second.seconds),
-    heldShare,
-  };
-}
-
-function runnablePolicies({ policies }: ServedModel, budget: string): string[] {
-  return Object.keys(retentionMethods).flatMap((name) => {
-    const retention = `${name}:budget=${budget}`;
-    try {
-      resolvePolicies(policies, { retention });
-      return [retention];
-    } catch (error) {
-      if (!(error instanceof UserError)) throw error;
-      console.error(`Skipping ${name}: ${error.message}`);
-      return [];
-    }
-  });
-}
-
-async function promptFor({ text, config }: ServedModel, flags: PoliciesFlags): Promise<number[]> {
-  if (!flags.text) return randomPrompt(flags.promptTokens, config.vocabularySize);
-  const tokens = await text.tokenizer.encode(await readProseFile(flags.text), true);
-  if (tokens.length >= flags.promptTokens) return tokens.slice(0, flags.promptTokens);
-  throw new UserError(`${flags.text} has ${tokens.length} tokens, fewer than --prompt-tokens ${flags.promptTokens}`);
+function runnablePolicies({ policies }: ServedModel, budget: number): Policy[] {
+  const specs = (slot: string, methods: Record<string, { parameters: object }>) =>
+    Object.entries(methods).map(
+      ([name, { parameters }]) => slot + name + ("budget" in parameters ? `:budget=${budget}` : ""),
+    );
+  return choosePolicies([...specs("", retentionMethods), ...specs("decode=", decodeMethods)], undefined).filter(
+    ({ label, specs }) => {
+      try {
+        return Boolean(resolvePolicies(policies, specs));
+      } catch (error) {
+        if (!(error instanceof UserError)) throw error;
+        console.error(`Skipping ${label}: ${error.message}`);
+        return false;
+      }
+    },
+  );
 }
 
 async function measure(model: ServedModel, flags: PoliciesFlags) {
-  const specs = flags.policy ?? runnablePolicies(model, flags.budget);
-  for (const retention of specs) resolvePolicies(model.policies, { retention });
-  const prompt = await promptFor(model, flags);
-  const denseRates: number[] = [];
-  const timeDense = async () =>
-    denseRates.push((await timeRequest(model, prompt, "dense", flags.outputTokens)).decodeRate);
-  const runs = specs.map((): Figures[] => []);
-  await timeDense();
+  const named = flags.policy ? choosePolicies(flags.policy, undefined) : runnablePolicies(model, flags.budget);
+  const policies = named.filter(({ label }) => label !== "dense");
+  for (const { specs } of policies) resolvePolicies(model.policies, specs);
+  const request = { prompt: await promptFor(model, flags), maxTokens: flags.outputTokens, cacheSalt: "" };
+  const cold = await timeRequest(model, request);
+  const denseRates = [cold.decodeRate];
+  const runs = policies.map((): Figures[] => []);
   for (let run = 0; run < flags.runs; run++) {
-    for (const [place, spec] of specs.entries()) {
-      console.error(`Measuring ${spec}`);
-      // Another first token keeps the prompt from the prefix cache.
-      const cold = prompt.with(0, (prompt[0] + denseRates.length) % model.config.vocabularySize);
-      const timing = await timeRequest(model, cold, spec, flags.outputTokens);
-      await timeDense();
+    for (const [place, { label, specs }] of policies.entries()) {
+      console.error(`Measuring ${label}`);
+      // What the prefix cache holds of the prompt is not computed again, so its time is that of the dense run.
+      const timing = await timeRequest(model, { ...request, policies: specs });
+      const forwardSeconds = timing.cachedTokens > flags.promptTokens / 2 ? cold.forwardSeconds : timing.forwardSeconds;
+      denseRates.push((await timeRequest(model, request)).decodeRate);
       runs[place].push({
-        scoring_share: timing.scoringSeconds / timing.forwardSeconds,
+        scoring_share: timing.scoringSeconds / forwardSeconds,
         decode_tokens_per_second: timing.decodeRate,
         decode_speedup: timing.decodeRate / median(denseRates.slice(-2)),
-        held_share: timing.heldShare,
+        held_share: timing.kv.heldBytes / timing.kv.denseBytes,
+        read_share: timing.kv.decodeReadFraction,
       });
     }
   }
@@ -108,25 +77,12 @@ async function measure(model: ServedModel, flags: PoliciesFlags) {
     );
   return {
     dense_decode_tokens_per_second: median(denseRates),
-    policies: specs.map((policy, place) => ({ policy, ...(medians(runs[place]) as unknown as Figures) })),
+    policies: policies.map(({ label }, place) => ({ policy: label, ...(medians(runs[place]) as unknown as Figures) })),
   };
 }
 
 export async function timePolicies(modelPath: string, flags: PoliciesFlags): Promise<Report> {
-  const server = await startServer({
-    ...flags,
-    ...precisionOf(flags),
-    ...{
-      modelPath,
-      servedModelName: flags.model,
-      host: "127.0.0.1",
-      port: 0,
-      grpcPort: 0,
-      logger: createLogger("warn"),
-    },
-    ...{ maxNumSeqs: 4, maxNumBatchedTokens: 512, blockSize: 16, enablePrefixCaching: true },
-    threads: Math.max(1, Math.floor(flags.threads / flags.tensorParallelSize)),
-  });
+  const server = await startInProcess(modelPath, flags);
   try {
     const figures = await measure(server.model, flags);
     return { model: flags.model, cpu: cpus()[0]?.model, prompt_tokens: flags.promptTokens, ...figures };
@@ -139,14 +95,13 @@ export function formatReport(report: Report): string {
   const percent = (share: number) => `${(100 * share).toFixed(1)}%`;
   const rows = report.policies.map((figures) => [
     figures.policy,
-    percent(figures.held_share),
-    percent(figures.scoring_share),
+    ...[figures.held_share, figures.read_share, figures.scoring_share].map(percent),
     figures.decode_tokens_per_second.toFixed(1),
     `${figures.decode_speedup.toFixed(2)}x`,
   ]);
-  const dense = ["dense", percent(1), "", report.dense_decode_tokens_per_second.toFixed(1), ""];
+  const dense = ["dense", percent(1), percent(1), "", report.dense_decode_tokens_per_second.toFixed(1), ""];
   const table = formatTable(
-    ["Policy", "KV held", "Added to prefill", "Decode, tokens/s", "Speed-up"],
+    ["Policy", "KV held", "KV read", "Added to prefill", "Decode, tokens/s", "Speed-up"],
     [dense, ...rows],
     1,
   );
