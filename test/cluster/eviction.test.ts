@@ -1,27 +1,20 @@
-import { cpSync, readFileSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
 import { expect, test } from "vitest";
 import { retentionMethods } from "../../common/policies/retention/registry.ts";
 import { Generation } from "../../coordinator/generation/generation.ts";
+import { copyOfFixture, patchJson } from "../support/checkpoint-files.ts";
 import { expectClose } from "../support/closeness.ts";
 import { type RealServer, serveModel } from "../support/real-server.ts";
-import { retentionFixture } from "../support/retention.ts";
-import { scratchFolder } from "../support/scratch-folder.ts";
+import { promptOf, retentionFixture } from "../support/retention.ts";
 
-const { modelPath, policyArtifact, tokens } = retentionFixture("tiny-llama");
+const { modelPath, policyArtifact } = retentionFixture("tiny-llama");
 const NAMES = Object.keys(retentionMethods);
 /** 2 layers of 3 heads, each with a key and a value of 32. */
 const [LISTS, ENTRY_VALUES] = [6, 64];
 const TOKEN_BYTES = LISTS * ENTRY_VALUES * 4;
 
-const promptOf = (length: number, seed = 0) =>
-  Array.from({ length }, (_, place) => tokens[(place * (seed + 1) + seed + Math.floor(place / 97)) % tokens.length]);
-
 function withContext(length: number): string {
-  const folder = scratchFolder();
-  cpSync(modelPath, folder, { recursive: true });
-  const config = JSON.parse(readFileSync(join(folder, "config.json"), "utf8"));
-  writeFileSync(join(folder, "config.json"), JSON.stringify({ ...config, max_position_embeddings: length }));
+  const folder = copyOfFixture("tiny-llama");
+  patchJson(folder, "config.json", { max_position_embeddings: length });
   return folder;
 }
 

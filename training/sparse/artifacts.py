@@ -29,7 +29,7 @@ def predictor_network() -> dict[str, object]:
         weights = draw(outputs, inputs, 3, 3, mean=0, spread=(9 * inputs) ** -0.5)
         # Leaning on the block's own column keeps the channels alive and the forecast sensible.
         weights[..., 1] += 0.2 / inputs
-        return {"weights": rounded(weights), "biases": rounded(draw(outputs, mean=0, spread=0.1))}
+        return {"weights": rounded(weights.squeeze(1)), "biases": rounded(draw(outputs, mean=0, spread=0.1))}
 
     first, second = CHANNELS
     return {

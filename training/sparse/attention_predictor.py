@@ -25,7 +25,7 @@ def network(artifact: dict[str, Any]) -> Forecast:
     def forecast(history: Tensor) -> Tensor:
         x = history[None] * artifact["inputScale"]
         for weights, biases in layers:
-            x = nn.functional.conv2d(x, weights, biases, padding=1).relu()
+            x = nn.functional.conv2d(x, weights.reshape(len(biases), -1, 3, 3), biases, padding=1).relu()
         return readout @ x.mean(1)
 
     return forecast

@@ -73,7 +73,10 @@ test("what cannot work on a server is refused, with the remedy", async () => {
 });
 
 test("spaces and a trailing comma are harmless", () => {
-  expect(choose(" snapkv : budget = .5 , holdout = 3 ,")).toMatchObject({ name: "snapkv", holdout: 3 });
+  expect(choosePolicies({ retention: " snapkv : budget = .5 , holdout = 3 ," }, setting)).toMatchObject({
+    retention: { name: "snapkv" },
+    holdout: 3,
+  });
   expect(choose("dense")).toBeUndefined();
 });
 
