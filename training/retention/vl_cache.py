@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from training.retention.decisions import MARGIN, CloseCall, newest_and_best, settled
 from training.retention.sequence import Sequence
@@ -39,6 +39,7 @@ def run(
     threshold: float = 0.01,
     recent: float = 0.1,
     split: str = "conserving",
+    kernel: int = 1,
 ) -> None:
     n, layers = sequence.n, sequence.model.global_layers
     sequence.compute_to(n)
@@ -62,5 +63,6 @@ def run(
         elif math.floor(least - MARGIN) != math.floor(most + MARGIN):
             raise CloseCall(f"a layer's budget is between {least} and {most}")
         count = max(min(n, FEWEST_ENTRIES), math.floor(least))
-        unit.keep(newest_and_best(rows[place].sum((0, 1)), count, math.ceil(settled(recent * count))))
+        scores = nn.functional.max_pool1d(rows[place].sum((0, 1))[None], kernel, stride=1, padding=kernel // 2)[0]
+        unit.keep(newest_and_best(scores, count, math.ceil(settled(recent * count)), exact_ties=kernel > 1))
     sequence.finish()

@@ -2,7 +2,7 @@
 import type { RetentionSettings } from "../../common/policies/retention/registry.ts";
 import { watchQueries } from "./shared/attention-weights.ts";
 import type { RetentionPolicy } from "./shared/retainer.ts";
-import { bestAndRecent } from "./shared/selection.ts";
+import { bestAndRecent, pooled } from "./shared/selection.ts";
 
 type Settings = RetentionSettings<"vl-cache">;
 
@@ -30,7 +30,7 @@ export function layerShares(densities: number[], fraction: number, split: Settin
 
 export const vlCache: RetentionPolicy<Settings> =
   (context) =>
-  ({ fraction, threshold, recent, split, least }) => ({
+  ({ fraction, threshold, recent, split, kernel, least }) => ({
     watch: watchQueries(context),
     async act({ cache, attention, bench, recording, position }) {
       const { config, shard } = context;
@@ -53,7 +53,8 @@ export const vlCache: RetentionPolicy<Settings> =
       for (const [index, share] of layerShares(densities, fraction, split).entries()) {
         const count = Math.max(least, Math.floor(share * position + ROUNDING_SLACK));
         for (const [place, unit] of layers[index][1].entries()) {
-          cache.keep(unit, bestAndRecent(mass[index][place], count, Math.ceil(recent * count)));
+          const scores = pooled(mass[index][place], kernel, "max");
+          cache.keep(unit, bestAndRecent(scores, count, Math.ceil(recent * count)));
         }
       }
     },

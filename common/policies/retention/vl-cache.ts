@@ -1,5 +1,5 @@
 import { budget, DEFAULT_BUDGET, entriesByContext } from "../budget.ts";
-import { count, numeric, oneOf, share } from "../spec.ts";
+import { count, numeric, oddCount, oneOf, share } from "../spec.ts";
 import { once, retentionMethod } from "./schedule.ts";
 
 const MOST_SCORING_ROWS = 128;
@@ -12,6 +12,7 @@ export const vlCache = retentionMethod({
     threshold: numeric("a number above 0, up to 1", (value) => value > 0 && value <= 1).default(0.01),
     recent: share().default(0.1),
     split: oneOf("conserving", "paper", "uniform").default("conserving"),
+    kernel: oddCount(127).default(1),
   },
   prepare({ budget, question, ...settings }) {
     const entriesFor = entriesByContext(budget, LEAST_ENTRIES);
