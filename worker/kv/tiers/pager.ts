@@ -22,9 +22,11 @@ export interface Want {
 
 export type Fault = "lost" | "no room";
 
-/** A want, with its words as they were before any was replaced. */
-interface Need extends Want {
-  numbers: Int32Array;
+/** A want, with its words as they were before any was replaced, and the pages that they name. */
+interface Need {
+  want: Want;
+  numbers: number[];
+  pages: number[];
   tiers: TieredPool;
 }
 
@@ -99,9 +101,7 @@ export class Pager {
     const needs = wants.map((want) => this.toNeed(want));
     const pages = new Map<TieredPool, number>();
     let bytesFromRedis = 0;
-    for (const need of needs) {
-      const { tiers } = need;
-      const own = pagesOf(need);
+    for (const { tiers, pages: own } of needs) {
       pages.set(tiers, (pages.get(tiers) ?? 0) + own.length);
       bytesFromRedis += tiers.pageBytes * this.expect(tiers, own).length;
     }
@@ -151,12 +151,12 @@ export class Pager {
     return this.pools.get(pool.buffer) as TieredPool;
   }
 
+  /** A step makes hundreds of small ones, for which typed arrays and spread objects cost several times as much. */
   private toNeed(want: Want): Need {
-    return {
-      ...want,
-      numbers: want.words.ints.slice(want.offset, want.offset + want.count),
-      tiers: this.tiersOf(want.pool),
-    };
+    const { words, offset, count, pool } = want;
+    const numbers: number[] = [];
+    for (let place = offset; place < offset + count; place++) numbers.push(words.ints[place]);
+    return { want, numbers, pages: want.bySlot ? pagesOfSlots(numbers, pool) : numbers, tiers: this.tiersOf(pool) };
   }
 
   /** Keeps those on the device from being evicted early, and returns those that only Redis has. */
@@ -211,8 +211,9 @@ export class Pager {
       const lost = missing.length > 0 ? await tiers.bring(missing) : undefined;
       for (const need of own) this.replaceNumbers(need, lost);
     }
-    for (const words of new Set(needs.map((need) => need.words))) {
-      const own = needs.filter((need) => need.words === words);
+    const wants = needs.map(({ want }) => want);
+    for (const words of new Set(wants.map((want) => want.words))) {
+      const own = wants.filter((want) => want.words === words);
       const start = own.reduce((first, { offset }) => Math.min(first, offset), words.ints.length);
       words.upload(own.reduce((end, { offset, count }) => Math.max(end, offset + count), start) - start, start);
     }
@@ -221,7 +222,7 @@ export class Pager {
     if (next && this.redis && this.prefetches) {
       setImmediate(() => {
         for (const tiers of this.pools.values()) {
-          const remote = next.needs.flatMap((need) => (need.tiers === tiers ? this.expect(tiers, pagesOf(need)) : []));
+          const remote = next.needs.flatMap((need) => (need.tiers === tiers ? this.expect(tiers, need.pages) : []));
           tiers.inRedis?.request(remote, this.step);
         }
       });
@@ -233,22 +234,21 @@ export class Pager {
   private pin({ onDevice }: TieredPool, needs: readonly Need[]): number[] {
     onDevice.slice++;
     const missing = new Set<number>();
-    for (const need of needs) {
-      const pages = pagesOf(need);
+    for (const { want, pages } of needs) {
       for (let place = 0; place < pages.length; place++) {
         const frame = onDevice.frameOf(pages[place]);
         if (frame === NOWHERE) missing.add(pages[place]);
         else onDevice.pin(frame);
-        if (frame !== NOWHERE && !need.written) this.counts.deviceHits++;
+        if (frame !== NOWHERE && !want.written) this.counts.deviceHits++;
       }
     }
     return [...missing];
   }
 
-  private replaceNumbers(need: Need, lost?: Set<number>): void {
-    const { numbers, tiers, offset, sequence } = need;
-    const { ints } = need.words;
-    const unit = need.bySlot ? need.pool.pageEntries : 1;
+  private replaceNumbers({ want, numbers, pages, tiers }: Need, lost?: Set<number>): void {
+    const { offset, sequence } = want;
+    const { ints } = want.words;
+    const unit = want.bySlot ? want.pool.pageEntries : 1;
     for (let place = 0; place < numbers.length; place++) {
       const page = Math.floor(numbers[place] / unit);
       const frame = tiers.onDevice.frameOf(page);
@@ -256,14 +256,11 @@ export class Pager {
       if (frame === NOWHERE && !this.faults.has(sequence))
         this.faults.set(sequence, lost?.has(page) ? "lost" : "no room");
     }
-    if (!need.written) return;
-    for (const page of pagesOf(need)) if (tiers.onDevice.holds(page)) tiers.dropCopies(page);
+    if (!want.written) return;
+    for (const page of pages) if (tiers.onDevice.holds(page)) tiers.dropCopies(page);
   }
 }
 
-function pagesOf({ numbers, bySlot, pool }: Need): Int32Array {
-  if (!bySlot) return numbers;
-  return numbers
-    .map((slot) => Math.floor(slot / pool.pageEntries))
-    .filter((page, place, all) => page !== all[place - 1]);
+function pagesOfSlots(slots: readonly number[], { pageEntries }: PagePool): number[] {
+  return slots.map((slot) => Math.floor(slot / pageEntries)).filter((page, place, all) => page !== all[place - 1]);
 }

@@ -105,12 +105,11 @@ export class Rows {
   hint(unit: Unit, places: Int32Array): void {
     const { pager } = this.tools.context.cache;
     if (!pager) return;
+    const { pages, stride } = this.lists;
     for (const { list, pool } of unit.lists) {
-      const pages = this.lists.pagesOf(list);
-      pager.hint(
-        pool,
-        places.map((place) => pages[place]),
-      );
+      const chosen: number[] = [];
+      for (let index = 0; index < places.length; index++) chosen.push(pages[list * stride + places[index]]);
+      pager.hint(pool, chosen);
     }
   }
 
