@@ -100,10 +100,12 @@ export class PageDirectoryWriter {
   /** The pages of some records' lists: all, or those that their rows are stored in. */
   wants(first: number, end: number, planes: readonly CacheLists[], stored = false): Want[] {
     const { ints } = this.words;
-    return this.added.slice(first, end).flatMap((sequence, index) => {
-      const at = SEQUENCE_WORDS * (first + index);
-      return this.wantsAt(ints[at + 2], sequence, planes, stored ? ints[at + 1] : undefined);
-    });
+    const wants: Want[] = [];
+    for (let record = first; record < end; record++) {
+      const at = SEQUENCE_WORDS * record;
+      wants.push(...this.wantsAt(ints[at + 2], this.added[record], planes, stored ? ints[at + 1] : undefined));
+    }
+    return wants;
   }
 
   /** The first page of each list, which attention tends to rest on, and the one that was being filled. */
@@ -127,8 +129,10 @@ export class PageDirectoryWriter {
    * that it does not see. `recordOf` says where an operation can change a list.
    */
   overLists(lists: readonly { pagesOffset: number; length: number }[], hidden: readonly number[] = [0]) {
-    const listsOffset = this.push(lists.flatMap(({ pagesOffset, length }) => [pagesOffset, length, 0]));
-    const rowsOffset = this.push(hidden.flatMap((entries) => [entries, ALL_ENTRIES, 0]));
+    const [listWords, rowWords]: number[][] = [[], []];
+    for (const { pagesOffset, length } of lists) listWords.push(pagesOffset, length, 0);
+    for (const entries of hidden) rowWords.push(entries, ALL_ENTRIES, 0);
+    const [listsOffset, rowsOffset] = [this.push(listWords), this.push(rowWords)];
     const sequencesOffset = this.push([0, hidden.length, listsOffset]);
     const recordOf = (list: number) => listsOffset + LIST_WORDS * list;
     return { words: this.words, sequencesOffset, sequenceCount: 1, rowsOffset, recordOf };
