@@ -45,7 +45,7 @@ export class AttentionGraph {
     for (let first = 0; first < size; first += STRIP_ROWS) {
       const count = Math.min(STRIP_ROWS, size - first);
       const entries = start + first + count;
-      const overHeads = bench.upload("strip", strip.fill(0).subarray(0, count * entries), entries);
+      const overHeads = bench.cleared("strip", count, entries);
       attention.record(this.layer, { entries, rows: { start: first, count } }, (weights, row, rows) => {
         bench.program.sumRows(rows, weights.columns(start, first + count), ownSums.columns(0, first + count));
         const byHead = new View(weights.buffer, weights.offset, weights.headStride, entries, rows, weights.rowStride);
