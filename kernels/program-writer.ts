@@ -1,12 +1,14 @@
 import type { NativeDevice } from "./addon.ts";
 import type { View } from "./view.ts";
 
+type Mark = { at: number; work(): Promise<void> } | { read(): void };
+
 /** Encodes operations as 32-bit words, for core/program_reader.h. A whole step then costs one native call. */
 export class ProgramWriter {
   private words = new Int32Array(1024);
   private reals = new Float32Array(this.words.buffer);
   private length = 0;
-  private readonly marks: ({ at: number; work(): Promise<void> } | { read(): void })[] = [];
+  private readonly marks: Mark[] = [];
   private readonly codes: Map<string, number>;
 
   constructor(operations: readonly string[]) {
@@ -23,17 +25,24 @@ export class ProgramWriter {
     this.marks.push({ read });
   }
 
-  async submitTo(device: NativeDevice): Promise<void> {
-    const marks = this.marks.splice(0);
+  submitTo(device: NativeDevice): Promise<void> {
+    return this.marks.length === 0 ? this.flushTo(device) : this.runWithMarks(device, this.marks.splice(0));
+  }
+
+  private flushTo(device: NativeDevice): Promise<void> {
+    const { length } = this;
+    this.length = 0;
+    return device.run(this.words, length);
+  }
+
+  private async runWithMarks(device: NativeDevice, marks: readonly Mark[]): Promise<void> {
     const whole = marks.some((mark) => "work" in mark) ? this.words.slice(0, this.length) : undefined;
     if (whole) this.length = 0;
     const reads: (() => void)[] = [];
     let done = 0;
     const runUpTo = async (end?: number) => {
       if (whole) this.appendWords(whole.subarray(done, end));
-      const { length } = this;
-      this.length = 0;
-      if (length > 0 || !whole) await device.run(this.words, length);
+      if (this.length > 0 || !whole) await this.flushTo(device);
       for (const read of reads.splice(0)) read();
     };
     for (const mark of marks) {
