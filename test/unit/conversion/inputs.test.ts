@@ -45,9 +45,18 @@ test.each<[string | Uint8Array, string]>([
   ["\ufeff \r\n\r\n", "holds no text"],
   ["Only a few words.", "the calibration text is too short"],
   ["GGUF\x03\0\0\0", "is not a text file"],
-  [Buffer.from("café au lait", "latin1"), "is not valid UTF-8"],
+  // A Russian word in Windows-1251.
+  [Buffer.from([0xef, 0xf0, 0xe8, 0xe2, 0xe5, 0xf2]), "is not valid UTF-8"],
 ])("calibration text %j is refused", async (contents, message) => {
   expect(await refused(TINY, { to: "gla", calibration: [scratchFile("a.txt", contents)] })).toContain(message);
+});
+
+test("Latin-1 calibrates like the same text in UTF-8", async () => {
+  const text = `Un café au lait. ${readFileSync(PASSAGE, "utf8").replace(/\P{ASCII}/gu, " ")}`;
+  const savedAs = (encoding: BufferEncoding) =>
+    convertModel(TINY, { to: "gla", calibration: [scratchFile("a.txt", Buffer.from(text, encoding))] });
+  const [clean, report] = [await savedAs("utf8"), await savedAs("latin1")];
+  expect(report).toEqual({ ...clean, out: report.out });
 });
 
 test("UTF-16 with CRLF and blank lines at the end calibrates like the clean text", async () => {
