@@ -1,6 +1,6 @@
 """Opens Hugging Face folders and GGUF files with transformers, and Headshard's folders with training.model."""
 
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import torch
@@ -11,6 +11,13 @@ from training.calibrate.job import ModelDescription, Refusal
 from training.model import checkpoint
 
 
+def parse_gguf_files_once() -> None:
+    """transformers opens the file several times, and a large vocabulary takes half a minute each time."""
+    import gguf
+
+    gguf.GGUFReader = cache(gguf.GGUFReader)
+
+
 class TransformersModel(FrozenModel):
     def __init__(self, description: ModelDescription) -> None:
         # Slow to import.
@@ -18,6 +25,8 @@ class TransformersModel(FrozenModel):
 
         path = Path(description["path"])
         folder, gguf_file = (path, None) if path.is_dir() else (path.parent, path.name)
+        if gguf_file:
+            parse_gguf_files_once()
         config = AutoConfig.from_pretrained(folder, gguf_file=gguf_file)
         if gguf_file:
             config.update(description["gguf_config"])
