@@ -55,6 +55,12 @@ export interface TokenRequest {
   cacheSalt?: string;
   /** The client set no limit, so `maxTokens` may be lowered to what the pool holds. */
   openEnded?: boolean;
+  /** Lower goes first. Default: 0. */
+  priority?: number;
+  /** Batch work: it gives way to every live request, and the queue's limits neither count nor refuse it. */
+  background?: boolean;
+  /** For the log. */
+  requestId?: string;
 }
 
 /** docs/policies.md says how each is counted. */
@@ -89,10 +95,18 @@ export interface TokenUpdate {
   /** Set in the last update. */
   finish?: "stop" | "length";
   kept?: KeptByUnit[];
+  /** In the first update only: how long the request waited for its first step. */
+  queueSeconds?: number;
 }
 
-/** No replica can serve, or the one serving the request died. */
+/** No replica can serve, or the server is shutting down. Another try may succeed. */
 export class UnavailableError extends Error {}
+
+/** The queue is full. */
+export class OverloadedError extends Error {}
+
+/** Workers died while they computed this request alone, so another try would only kill more. */
+export class LethalRequestError extends Error {}
 
 export interface RankStatus {
   rank: number;
@@ -114,11 +128,19 @@ export interface RankStatus {
 }
 
 export interface ReplicaStatus {
-  state: "starting" | "ready" | "failed" | "stopped";
+  /** Stays the same when its group is formed again. */
+  name: string;
+  /** A draining replica finishes its requests and takes no more. */
+  state: "starting" | "ready" | "draining" | "failed" | "stopped";
   /** Why it failed, or what its start is waiting for. */
   reason?: string;
   running: number;
   waiting: number;
+  /** The share of the pool that running requests hold, from 0 to 1, and the pool's size. */
+  kvUsage: number;
+  poolBlocks: number;
+  /** Times that its group has failed. This and the counts below run on through failures. */
+  failures: number;
   preemptions: number;
   /** Guesses that speculative decoding has verified, and those of them that were right. */
   draftedTokens: number;
@@ -140,6 +162,8 @@ export interface Engine {
    */
   generate(request: TokenRequest, signal: AbortSignal): AsyncIterable<TokenUpdate>;
   status(): ReplicaStatus[];
+  /** Requests that wait for a replica to come back, and so are in no replica's counts. */
+  readonly unplaced: number;
   /** Called whenever a replica's `state` changes. */
   onStateChange(listener: () => void): void;
   /** Fails what is still running and waits for the workers to exit. */

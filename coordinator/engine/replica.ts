@@ -101,6 +101,10 @@ export class Replica {
     const { state, group, scheduler } = this;
     const serving = state === "ready" ? scheduler : undefined;
     return {
+      name: "0",
+      kvUsage: 0,
+      poolBlocks: 0,
+      failures: 0,
       state,
       reason: state === "starting" ? group?.progress : this.reason,
       running: serving?.runningCount ?? 0,

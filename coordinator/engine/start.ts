@@ -115,6 +115,7 @@ export async function startEngine(
     get lengthLimitedBy() {
       return capacity.lengthLimitedBy;
     },
+    unplaced: 0,
     generate: (request, signal) => replica.generate(request, signal),
     status: () => [replica.status()],
     onStateChange: (listener) => replica.onStateChange(listener),

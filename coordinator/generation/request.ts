@@ -44,4 +44,8 @@ export interface GenerationRequest {
   /** Each overrides the server's default. */
   policies?: PolicySpecs;
   cacheSalt?: string;
+  /** Lower goes first. */
+  priority?: number;
+  /** A line of a batch. */
+  background?: boolean;
 }

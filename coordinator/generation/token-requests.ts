@@ -29,6 +29,7 @@ export async function toTokenRequests(
   const sampling = resolveSampling(model, request.sampling);
   const scorePrompt = echo && topLogprobs !== undefined;
   const scoreFrom = resolveScoreFrom(request.scoreFrom);
+  const priority = checkPriority(request.priority);
   const policies = resolvePolicies(model.policies, request.policies);
 
   const jobs: TokenRequest[] = [];
@@ -44,6 +45,8 @@ export async function toTokenRequests(
       scorePrompt,
       scoreFrom,
       cacheSalt,
+      priority,
+      background: request.background,
     };
     checkScoredTokens(job);
     jobs.push(job);
@@ -63,6 +66,11 @@ function checkMaxTokens(maxTokens: number | undefined, echo: boolean): void {
   if (maxTokens === undefined || (Number.isInteger(maxTokens) && maxTokens >= (echo ? 0 : 1))) return;
   const message = `max_tokens must be a positive integer (or 0, with echo), not ${maxTokens}.`;
   throw new InvalidRequestError(message, "max_tokens");
+}
+
+function checkPriority(priority: number | undefined): number | undefined {
+  if (priority === undefined || Number.isSafeInteger(priority)) return priority;
+  throw new InvalidRequestError(`priority must be an integer, not ${priority}.`, "priority");
 }
 
 function resolveScoreFrom(index = 0): number {

@@ -1,7 +1,7 @@
 import type { EventEmitter } from "node:events";
 import { type handleServerStreamingCall, type handleUnaryCall, status } from "@grpc/grpc-js";
 import type { Logger } from "pino";
-import { UnavailableError } from "../engine/engine.ts";
+import { LethalRequestError, OverloadedError, UnavailableError } from "../engine/engine.ts";
 import { InvalidRequestError, UnknownModelError } from "../generation/errors.ts";
 import { pacedWriter } from "../generation/paced-writer.ts";
 
@@ -56,6 +56,8 @@ function toStatus(error: unknown, logger: Logger): { code: status; details: stri
   });
   if (error instanceof InvalidRequestError) return withMessage(status.INVALID_ARGUMENT, error);
   if (error instanceof UnknownModelError) return withMessage(status.NOT_FOUND, error);
+  if (error instanceof LethalRequestError) return withMessage(status.FAILED_PRECONDITION, error);
+  if (error instanceof OverloadedError) return withMessage(status.RESOURCE_EXHAUSTED, error);
   if (error instanceof UnavailableError) return withMessage(status.UNAVAILABLE, error);
   logger.error({ err: error }, "A gRPC call failed");
   return { code: status.INTERNAL, details: "The server failed. Its log has the cause." };

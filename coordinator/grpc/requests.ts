@@ -18,6 +18,7 @@ export function toGenerationRequest(request: api.GenerateRequest): GenerationReq
     topLogprobs: request.logprobs ?? undefined,
     echo: request.echo,
     cacheSalt: request.cacheSalt,
+    priority: request.priority,
     scoreFrom: request.logprobStartLen,
     policies: request.policies ?? undefined,
   };

@@ -12,6 +12,7 @@ const finishReasons = { stop: "FINISH_REASON_STOP", length: "FINISH_REASON_LENGT
 const replicaStates: Record<ReplicaStatus["state"], api.ReplicaState> = {
   starting: "REPLICA_STATE_STARTING",
   ready: "REPLICA_STATE_READY",
+  draining: "REPLICA_STATE_DRAINING",
   failed: "REPLICA_STATE_FAILED",
   stopped: "REPLICA_STATE_STOPPED",
 };
@@ -62,6 +63,8 @@ export function toModelInfo(model: ServedModel): api.GetModelInfoResponse {
 
 export function toReplica(replica: ReplicaStatus): api.Replica {
   return {
+    name: replica.name,
+    failures: replica.failures,
     state: replicaStates[replica.state],
     reason: replica.reason ?? "",
     running: replica.running,

@@ -1,6 +1,6 @@
 import type { FastifyError } from "fastify";
 import type { Logger } from "pino";
-import { UnavailableError } from "../engine/engine.ts";
+import { LethalRequestError, OverloadedError, UnavailableError } from "../engine/engine.ts";
 import { InvalidRequestError, UnknownModelError } from "../generation/errors.ts";
 import { limits } from "../generation/limits.ts";
 
@@ -12,6 +12,8 @@ export interface ErrorBody {
 const errorTypes: Record<number, string> = {
   401: "AuthenticationError",
   404: "NotFoundError",
+  422: "UnprocessableEntityError",
+  429: "RateLimitError",
   500: "InternalServerError",
   503: "ServiceUnavailableError",
 };
@@ -24,6 +26,9 @@ export function errorBody(code: number, message: string, param?: string): ErrorB
 export function describeError(error: unknown, logger: Logger): ErrorBody {
   if (error instanceof InvalidRequestError) return errorBody(400, error.message, error.param);
   if (error instanceof UnknownModelError) return errorBody(404, error.message, "model");
+  // Not a 5xx, which clients would send again.
+  if (error instanceof LethalRequestError) return errorBody(422, error.message);
+  if (error instanceof OverloadedError) return errorBody(429, error.message);
   if (error instanceof UnavailableError) return errorBody(503, error.message);
   const { statusCode = 500, message } = error as FastifyError;
   if (statusCode === 413) return errorBody(413, `The request body is over the limit of ${limits.requestBytes} bytes.`);

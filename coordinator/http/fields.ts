@@ -51,6 +51,7 @@ export const generationFields = z.object({
     `an object with a policy, as text, under any of ${POLICY_SLOTS.join(", ")}`,
   ).optional(),
   cache_salt: z.string().optional(),
+  priority: z.number().optional(),
   stream: z.boolean().optional(),
   stream_options: z
     .object({ include_usage: z.boolean().nullish(), continuous_usage_stats: z.boolean().nullish() })
@@ -79,5 +80,6 @@ export function sharedSettings(fields: GenerationFields): Omit<GenerationRequest
     skipSpecialTokens: fields.skip_special_tokens,
     policies: fields.policies,
     cacheSalt: fields.cache_salt,
+    priority: fields.priority,
   };
 }

@@ -35,6 +35,8 @@ export function addStatusRoutes(app: FastifyInstance, model: ServedModel): void 
 
 function toReplica(replica: ReplicaStatus): object {
   return {
+    name: replica.name,
+    failures: replica.failures,
     state: replica.state,
     reason: replica.reason,
     running: replica.running,

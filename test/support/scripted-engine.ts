@@ -23,6 +23,7 @@ export const UNLIKELY = -20;
 /** Plays a script in place of a model, and records what it was asked. */
 export class ScriptedEngine implements Engine {
   maxModelLen = 64;
+  unplaced = 0;
   lengthLimitedBy: "context" | "pool" = "context";
   script: Script = { tokens: [] };
   readonly requests: TokenRequest[] = [];
@@ -74,7 +75,8 @@ export class ScriptedEngine implements Engine {
     };
     const { state, reason } = this;
     const counts = { waiting: 3, preemptions: 7, draftedTokens: 9, acceptedTokens: 5, policySeconds: 0.5 };
-    return [{ state, reason, running: this.open.size, ...counts, ranks: [rank] }];
+    const pool = { kvUsage: 0.25, poolBlocks: 8 };
+    return [{ name: "0", failures: 2, ...pool, state, reason, running: this.open.size, ...counts, ranks: [rank] }];
   }
 
   onStateChange(listener: () => void): void {
