@@ -11,6 +11,8 @@ export interface ServedModel {
   engine: Engine;
   text: TextModel;
   policies: ServedPolicies;
+  /** Requests that wait outside the engine, such as the lines of batches in Redis. */
+  waitingElsewhere?: () => number | Promise<number>;
 }
 
 /** A request that names no model means the served one. */
