@@ -10,7 +10,7 @@ import { generationFields, sharedSettings } from "./fields.ts";
 import { readFields } from "./json-body.ts";
 import { chatLogprobs } from "./logprobs.ts";
 import { readChat } from "./messages.ts";
-import { type ReplyFormat, respond } from "./respond.ts";
+import { type Call, type ReplyFormat, respond } from "./respond.ts";
 import { refuseUnsupported, unsupportedInChat } from "./unsupported.ts";
 
 const chatFields = generationFields.extend({
@@ -19,40 +19,42 @@ const chatFields = generationFields.extend({
 });
 
 export function chatRoute(model: ServedModel, logger: Logger): RouteHandlerMethod {
-  return async ({ body }, reply) => {
-    refuseUnsupported(body, unsupportedInChat);
-    const fields = readFields(chatFields, body);
-    checkModelName(model, fields.model);
-    checkTopLogprobs(fields.top_logprobs, "top_logprobs");
-    if (fields.top_logprobs > 0 && !fields.logprobs) {
-      throw new InvalidRequestError("top_logprobs needs logprobs to be true.", "top_logprobs");
-    }
-    const request: GenerationRequest = {
-      ...sharedSettings(fields),
-      prompts: [readChat(body)],
-      topLogprobs: fields.logprobs ? fields.top_logprobs : undefined,
-    };
+  return async ({ body }, reply) => respond(model, readChatCall(model, body), reply, logger);
+}
 
-    const toChoice = (choice: Choice) => {
-      const message = { role: choice.promptTokens ? "assistant" : undefined, content: choice.text };
-      return {
-        index: choice.index,
-        [fields.stream ? "delta" : "message"]: message,
-        logprobs: choice.logprobs ? chatLogprobs(choice.logprobs, model.text.tokenizer) : null,
-        finish_reason: choice.finish ?? null,
-        stop_reason: choice.stopReason ?? null,
-        token_ids: fields.return_token_ids ? choice.tokens : undefined,
-      };
-    };
-    const format: ReplyFormat = {
-      idPrefix: "chatcmpl",
-      object: fields.stream ? "chat.completion.chunk" : "chat.completion",
-      emptyFirstChunk: true,
-      content: (choices) => ({
-        choices: choices.map(toChoice),
-        prompt_token_ids: fields.return_token_ids ? choices[0].promptTokens : undefined,
-      }),
-    };
-    await respond(model, request, fields, format, reply, logger);
+export function readChatCall(model: ServedModel, body: unknown): Call {
+  refuseUnsupported(body, unsupportedInChat);
+  const fields = readFields(chatFields, body);
+  checkModelName(model, fields.model);
+  checkTopLogprobs(fields.top_logprobs, "top_logprobs");
+  if (fields.top_logprobs > 0 && !fields.logprobs) {
+    throw new InvalidRequestError("top_logprobs needs logprobs to be true.", "top_logprobs");
+  }
+  const request: GenerationRequest = {
+    ...sharedSettings(fields),
+    prompts: [readChat(body)],
+    topLogprobs: fields.logprobs ? fields.top_logprobs : undefined,
   };
+
+  const toChoice = (choice: Choice) => {
+    const message = { role: choice.promptTokens ? "assistant" : undefined, content: choice.text };
+    return {
+      index: choice.index,
+      [fields.stream ? "delta" : "message"]: message,
+      logprobs: choice.logprobs ? chatLogprobs(choice.logprobs, model.text.tokenizer) : null,
+      finish_reason: choice.finish ?? null,
+      stop_reason: choice.stopReason ?? null,
+      token_ids: fields.return_token_ids ? choice.tokens : undefined,
+    };
+  };
+  const format: ReplyFormat = {
+    idPrefix: "chatcmpl",
+    object: fields.stream ? "chat.completion.chunk" : "chat.completion",
+    emptyFirstChunk: true,
+    content: (choices) => ({
+      choices: choices.map(toChoice),
+      prompt_token_ids: fields.return_token_ids ? choices[0].promptTokens : undefined,
+    }),
+  };
+  return { request, fields, format };
 }

@@ -7,7 +7,7 @@ import { checkModelName, type ServedModel } from "../generation/served-model.ts"
 import { generationFields, isListOf, isString, isTokenList, shaped, sharedSettings } from "./fields.ts";
 import { readFields } from "./json-body.ts";
 import { completionLogprobs } from "./logprobs.ts";
-import { type ReplyFormat, respond } from "./respond.ts";
+import { type Call, type ReplyFormat, respond } from "./respond.ts";
 import { refuseUnsupported, unsupportedInGeneration } from "./unsupported.ts";
 
 type Prompt = string | number[];
@@ -25,38 +25,40 @@ const completionFields = generationFields.extend({
 });
 
 export function completionsRoute(model: ServedModel, logger: Logger): RouteHandlerMethod {
-  return async ({ body }, reply) => {
-    refuseUnsupported(body, unsupportedInGeneration);
-    const fields = readFields(completionFields, body);
-    checkModelName(model, fields.model);
+  return async ({ body }, reply) => respond(model, readCompletionCall(model, body), reply, logger);
+}
 
-    const toInput = (prompt: Prompt): PromptInput =>
-      isString(prompt)
-        ? { kind: "text", text: prompt, addSpecialTokens: fields.add_special_tokens }
-        : { kind: "tokens", tokens: prompt };
-    const request: GenerationRequest = {
-      ...sharedSettings(fields),
-      prompts: (isPrompt(fields.prompt) ? [fields.prompt] : fields.prompt).map(toInput),
-      defaultMaxTokens: 16,
-      topLogprobs: fields.logprobs,
-      echo: fields.echo,
-      scoreFrom: fields.logprob_start_len,
-    };
+export function readCompletionCall(model: ServedModel, body: unknown): Call {
+  refuseUnsupported(body, unsupportedInGeneration);
+  const fields = readFields(completionFields, body);
+  checkModelName(model, fields.model);
 
-    const toChoice = (choice: Choice) => ({
-      index: choice.index,
-      text: choice.text,
-      logprobs: choice.logprobs ? completionLogprobs(choice.logprobs, model.text.tokenizer) : null,
-      finish_reason: choice.finish ?? null,
-      stop_reason: choice.stopReason ?? null,
-      prompt_token_ids: fields.return_token_ids ? choice.promptTokens : undefined,
-      token_ids: fields.return_token_ids ? choice.tokens : undefined,
-    });
-    const format: ReplyFormat = {
-      idPrefix: "cmpl",
-      object: "text_completion",
-      content: (choices) => ({ choices: choices.map(toChoice) }),
-    };
-    await respond(model, request, fields, format, reply, logger);
+  const toInput = (prompt: Prompt): PromptInput =>
+    isString(prompt)
+      ? { kind: "text", text: prompt, addSpecialTokens: fields.add_special_tokens }
+      : { kind: "tokens", tokens: prompt };
+  const request: GenerationRequest = {
+    ...sharedSettings(fields),
+    prompts: (isPrompt(fields.prompt) ? [fields.prompt] : fields.prompt).map(toInput),
+    defaultMaxTokens: 16,
+    topLogprobs: fields.logprobs,
+    echo: fields.echo,
+    scoreFrom: fields.logprob_start_len,
   };
+
+  const toChoice = (choice: Choice) => ({
+    index: choice.index,
+    text: choice.text,
+    logprobs: choice.logprobs ? completionLogprobs(choice.logprobs, model.text.tokenizer) : null,
+    finish_reason: choice.finish ?? null,
+    stop_reason: choice.stopReason ?? null,
+    prompt_token_ids: fields.return_token_ids ? choice.promptTokens : undefined,
+    token_ids: fields.return_token_ids ? choice.tokens : undefined,
+  });
+  const format: ReplyFormat = {
+    idPrefix: "cmpl",
+    object: "text_completion",
+    content: (choices) => ({ choices: choices.map(toChoice) }),
+  };
+  return { request, fields, format };
 }

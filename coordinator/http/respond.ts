@@ -20,36 +20,53 @@ export interface ReplyFormat {
   content(choices: Choice[]): object;
 }
 
-/** Runs a request, and answers with one JSON body or with server-sent events. */
-export async function respond(
-  model: ServedModel,
-  request: GenerationRequest,
-  fields: GenerationFields,
-  format: ReplyFormat,
-  reply: FastifyReply,
-  logger: Logger,
-): Promise<void> {
-  const signal = disconnectionOf(reply.raw);
-  const head = {
-    id: `${format.idPrefix}-${reply.request.id}`,
+/** A request's body, read: what to generate, and how to word the reply. */
+export interface Call {
+  request: GenerationRequest;
+  fields: GenerationFields;
+  format: ReplyFormat;
+}
+
+function headOf(model: ServedModel, format: ReplyFormat, requestId: string) {
+  return {
+    id: `${format.idPrefix}-${requestId}`,
     object: format.object,
     created: Math.floor(Date.now() / 1000),
     model: model.name,
   };
+}
+
+/** Runs a request to its end, and gives the body of a reply that is not streamed. */
+export async function wholeReply(
+  model: ServedModel,
+  { request, format }: Call,
+  requestId: string,
+  signal: AbortSignal,
+) {
+  const head = headOf(model, format, requestId);
+  const generation = await Generation.start(model, request, signal);
+  const { choices, usage } = await generation.collect();
+  return { ...head, ...format.content(choices), usage: toUsage(usage) };
+}
+
+/** Runs a request, and answers with one JSON body or with server-sent events. */
+export async function respond(model: ServedModel, call: Call, reply: FastifyReply, logger: Logger): Promise<void> {
+  const { request, fields, format } = call;
+  const signal = disconnectionOf(reply.raw);
   let generation: Generation;
   try {
-    generation = await Generation.start(model, request, signal);
     if (!fields.stream) {
-      const { choices, usage } = await generation.collect();
-      await reply.send({ ...head, ...format.content(choices), usage: toUsage(usage) });
+      await reply.send(await wholeReply(model, call, reply.request.id, signal));
       return;
     }
+    generation = await Generation.start(model, request, signal);
   } catch (error) {
     if (!signal.aborted) throw error;
     reply.hijack();
     return;
   }
 
+  const head = headOf(model, format, reply.request.id);
   const send = openEventStream(reply);
   const { include_usage: finalUsage, continuous_usage_stats: runningUsage } = fields.stream_options ?? {};
   const usageInChunk = (usage: Usage) => (runningUsage ? toUsage(usage) : null);
@@ -94,7 +111,7 @@ function openEventStream(reply: FastifyReply): (event: object) => Promise<void> 
   return (event) => write(`data: ${JSON.stringify(event)}\n\n`);
 }
 
-function toUsage({ promptTokens, completionTokens, cachedTokens, kv }: Usage): object {
+function toUsage({ promptTokens, completionTokens, cachedTokens, kv }: Usage) {
   return {
     prompt_tokens: promptTokens,
     completion_tokens: completionTokens,
