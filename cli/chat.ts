@@ -10,7 +10,7 @@ interface ChatFlags extends ConnectionFlags, SamplingFlags {
 
 async function chat(flags: ChatFlags): Promise<void> {
   const { connect, chatInput } = await import("./grpc-client.ts");
-  const client = connect(flags);
+  const client = await connect(flags);
   const model = await client.modelName();
   const interactive = process.stdin.isTTY;
   if (interactive) console.error(`Chatting with ${model}. /clear starts over, Ctrl-C stops a reply, /exit leaves.`);

@@ -1,5 +1,6 @@
 import { Command } from "commander";
 import { untilStarted } from "../coordinator/engine/until-started.ts";
+import { readAccess } from "./flags/access.ts";
 import { fetchModel } from "./flags/model.ts";
 import { addSecretFlags, readSecret, type SecretFlags } from "./flags/ranks.ts";
 import { integer, notBlank } from "./flags/values.ts";
@@ -12,10 +13,11 @@ interface CoordinatorFlags extends ServeFlags, SecretFlags {
 
 async function coordinate(flags: CoordinatorFlags): Promise<void> {
   const workers = { host: flags.workerHost ?? flags.host, port: flags.workerPort, secret: await readSecret(flags) };
+  const access = await readAccess(flags);
   const modelPath = await fetchModel(flags);
   const logger = (await import("./logger.ts")).createLogger(flags.logLevel);
   const devices = flags.device === "auto" ? (["cuda", "cpu"] as const) : [flags.device];
-  const server = await runServer(flags, { modelPath, logger, workers, devices: [...devices] });
+  const server = await runServer(flags, { ...access, modelPath, logger, workers, devices: [...devices] });
   printAddresses(server, flags);
   await untilStarted(server.engine);
   if (server.engine.status()[0].state === "ready") logger.info("the group is ready to serve");

@@ -1,11 +1,11 @@
 import { Command, InvalidArgumentError } from "commander";
 import { DEFAULT_BUDGETS, DEFAULT_POLICIES } from "./eval/policies.ts";
 import { TASK_NAMES, type TaskName } from "./eval/tasks.ts";
+import { addCredentialFlags, type CredentialFlags } from "./flags/access.ts";
 import { decimal, integer, listOf, notBlank, repeatable, size } from "./flags/values.ts";
 
-export interface EvalFlags {
+export interface EvalFlags extends CredentialFlags {
   url: string;
-  apiKey?: string;
   policy?: string[];
   budgets?: number[];
   tasks?: TaskName[];
@@ -58,10 +58,9 @@ function serverUrl(text: string): string {
 
 export function evalCommand(): Command {
   const defaults = `${DEFAULT_POLICIES.join(" and ")} at ${DEFAULT_BUDGETS.join(" and ")}`;
-  return new Command("eval")
+  return addCredentialFlags(new Command("eval"))
     .description("measure what policies cost in quality, and save in memory and time, on a running server")
     .option("--url <url>", "the server's HTTP address", serverUrl, "http://127.0.0.1:8000")
-    .option("--api-key <key>", "the server's API key", notBlank)
     .option(
       "--policy <spec>",
       `a policy to compare with dense, such as snapkv:budget=0.25; may be repeated (default: ${defaults})`,

@@ -47,7 +47,7 @@ async function generate(argument: string | undefined, flags: GenerateFlags): Pro
   const system = flags.system === undefined ? [] : [{ role: "system", content: flags.system }];
   const input =
     flags.chat || system.length > 0 ? chatInput([...system, { role: "user", content: prompt }]) : { prompt };
-  const client = connect(flags);
+  const client = await connect(flags);
   try {
     const reply = await client.generate(input, flags, (text) => flags.json || process.stdout.write(text));
     console.log(flags.json ? toJson(reply) : "");

@@ -10,6 +10,7 @@ import {
 } from "@grpc/grpc-js";
 import { messageOf, UserError } from "../common/errors.ts";
 import { packageRoot } from "../common/installation.ts";
+import type { TlsMaterial } from "../common/tls-files.ts";
 import type {
   ChatMessage,
   GenerateRequest,
@@ -17,6 +18,7 @@ import type {
   Usage,
 } from "../proto/generated/headshard/v1/inference.ts";
 import { loadContract } from "../proto/load.ts";
+import { readCredentials } from "./flags/access.ts";
 import type { ConnectionFlags, SamplingFlags } from "./flags/client.ts";
 
 export type Input = Pick<GenerateRequest, "prompt" | "chat">;
@@ -52,22 +54,32 @@ export function chatInput(messages: Message[]): Input {
   return { chat: { messages } };
 }
 
-function explain(error: ServiceError, address: string): UserError {
+function explain(error: ServiceError, address: string, tls: TlsMaterial | undefined): UserError {
   if (error.code === status.UNAVAILABLE && /No connection established|Name resolution failed/.test(error.details)) {
-    return new UserError(`no gRPC server answers at ${address}: start one with \`headshard serve\`, or set --address`);
+    const cause = /Last error: (.*?)(?:\. Resolution note|$)/s.exec(error.details)?.[1];
+    if (!cause || /ECONNREFUSED|UNREACH/.test(cause)) {
+      return new UserError(
+        `no gRPC server answers at ${address}: start one with \`headshard serve\`, or set --address`,
+      );
+    }
+    const remedy = tls
+      ? "check that it uses TLS, and --tls-ca-certs and --tls-certfile"
+      : "if it uses TLS, give --tls or --tls-ca-certs";
+    return new UserError(`no gRPC server answers at ${address} (${cause}): ${remedy}`);
   }
   if (error.code === status.UNAUTHENTICATED) return new UserError(`${address} needs the right --api-key`);
   return new UserError(error.details || `the call failed with ${status[error.code]}`);
 }
 
-function createStub(address: string): Stub {
+function createStub(address: string, tls: TlsMaterial | undefined): Stub {
   if (/^https?:\/\//.test(address)) {
     throw new UserError(`--address is the gRPC address, as host:port, and not a URL such as ${address}`);
   }
   const service = loadContract(packageRoot, "headshard/v1/inference.proto")[SERVICE] as ServiceDefinition;
   const Constructor = makeClientConstructor(service, SERVICE);
   try {
-    return new Constructor(address, credentials.createInsecure()) as unknown as Stub;
+    const security = tls ? credentials.createSsl(tls.ca, tls.key, tls.cert) : credentials.createInsecure();
+    return new Constructor(address, security) as unknown as Stub;
   } catch (error) {
     throw new UserError(`--address ${address} is not valid: ${messageOf(error)}`);
   }
@@ -80,9 +92,10 @@ function toRequest(input: Input, flags: SamplingFlags): object {
   return { ...input, sampling, policies, maxTokens: flags.maxTokens, stop: flags.stop, ignoreEos: flags.ignoreEos };
 }
 
-export function connect({ address, apiKey }: ConnectionFlags): InferenceClient {
-  if (apiKey && /[^ -~]/.test(apiKey)) throw new UserError("--api-key may hold only printable ASCII characters");
-  const stub = createStub(address);
+export async function connect(flags: ConnectionFlags): Promise<InferenceClient> {
+  const { address } = flags;
+  const { apiKey, tls = flags.tls ? {} : undefined } = await readCredentials(flags);
+  const stub = createStub(address, tls);
   const metadata = new Metadata();
   if (apiKey) metadata.set("authorization", `Bearer ${apiKey}`);
   return {
@@ -102,14 +115,14 @@ export function connect({ address, apiKey }: ConnectionFlags): InferenceClient {
           }
         }
       } catch (error) {
-        if (!signal?.aborted) throw explain(error as ServiceError, address);
+        if (!signal?.aborted) throw explain(error as ServiceError, address, tls);
       }
       return reply;
     },
     modelName: () =>
       new Promise((resolve, reject) => {
         stub.GetModelInfo({}, metadata, (error, info) =>
-          error ? reject(explain(error, address)) : resolve(info.name),
+          error ? reject(explain(error, address, tls)) : resolve(info.name),
         );
       }),
     close: () => stub.close(),

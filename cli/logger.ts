@@ -1,4 +1,5 @@
 import { type Logger, pino } from "pino";
+import { loggableFault, withoutUrlPasswords } from "../common/redaction.ts";
 
 function writeForPeople(line: string): void {
   const { level, time, msg = "", ...fields } = JSON.parse(line);
@@ -8,8 +9,16 @@ function writeForPeople(line: string): void {
 
 /** Logs to stderr: plain lines on a terminal, JSON lines elsewhere. */
 export function createLogger(level: string): Logger {
+  // A server outlives the reader of its log.
+  process.stderr.on("error", () => {});
   return pino(
-    { level, base: undefined, formatters: { level: (label) => ({ level: label }) } },
+    {
+      level,
+      base: undefined,
+      formatters: { level: (label) => ({ level: label }) },
+      serializers: { err: loggableFault },
+      hooks: { streamWrite: withoutUrlPasswords },
+    },
     process.stderr.isTTY ? { write: writeForPeople } : process.stderr,
   );
 }

@@ -9,7 +9,7 @@ const ANSWER_TOKENS = 120;
 async function showAnswer(address: string, flags: ServeFlags, maxModelLen: number): Promise<void> {
   const { connect, chatInput } = await import("./grpc-client.ts");
   const output = flags.json ? process.stderr : process.stdout;
-  const client = connect({ address, apiKey: flags.apiKey });
+  const client = await connect({ address, apiKey: flags.apiKey, apiKeyFile: flags.apiKeyFile });
   const sampling = { temperature: 0, maxTokens: maxModelLen > 2 * ANSWER_TOKENS ? ANSWER_TOKENS : undefined };
   output.write(`\n> ${QUESTION}\n`);
   try {
@@ -30,12 +30,16 @@ export function quickstartCommand(buildRanks: BuildRanks): Command {
   return addServeFlags(new Command("quickstart"), { model: "demo", ranks: 2, logLevel: "warn", device: "cpu" }).action(
     async (_model, flags: ServeFlags) => {
       const server = await startServing(flags, buildRanks);
-      await showAnswer(server.grpcAddress, flags, server.engine.maxModelLen);
+      // Nothing says which authority signed the server's certificate, or for which name.
+      if (!flags.sslCertfile) await showAnswer(server.grpcAddress, flags, server.engine.maxModelLen);
       printAddresses(server, flags);
       if (flags.json) return;
       const address = server.grpcAddress === DEFAULT_ADDRESS ? "" : ` --address ${server.grpcAddress}`;
-      const key = flags.apiKey ? " --api-key KEY" : "";
-      console.log(`\nTry this in another terminal, in this folder:\n  node bin/headshard.js chat${address}${key}`);
+      const key = flags.apiKey || flags.apiKeyFile ? " --api-key KEY" : "";
+      const tls = flags.sslCertfile ? " --tls" : "";
+      console.log(
+        `\nTry this in another terminal, in this folder:\n  node bin/headshard.js chat${address}${key}${tls}`,
+      );
       console.log("\nCtrl-C stops the server.");
     },
   );

@@ -3,6 +3,7 @@ import { DEFAULT_GPU_MEMORY_UTILIZATION, type SpeculativeConfig } from "../coord
 import type { PolicyOptions } from "../coordinator/generation/policies.ts";
 import type { RunningServer, ServerOptions } from "../coordinator/server.ts";
 import { checkDriver, chooseDevice } from "./device-choice.ts";
+import { type AccessFlags, addAccessFlags, readAccess, type ServerAccess } from "./flags/access.ts";
 import { batchedTokensOption, blockSizeOption } from "./flags/blocks.ts";
 import {
   addModelFlags,
@@ -28,11 +29,10 @@ import { integer, notBlank, repeatable, size } from "./flags/values.ts";
 /** The launcher's way to build the worker and the addon, and one further module, if they are missing or stale. */
 export type BuildRanks = (extra?: "cuda" | "gloo") => Promise<void>;
 
-export interface ServeFlags extends ModelFlags, ShardingFlags, OffloadingFlags, PolicyOptions {
+export interface ServeFlags extends AccessFlags, ModelFlags, ShardingFlags, OffloadingFlags, PolicyOptions {
   host: string;
   port: number;
   grpcPort: number;
-  apiKey?: string;
   servedModelName?: string;
   chatTemplate?: string;
   device: DeviceFlag;
@@ -58,11 +58,11 @@ export function addServeFlags(
 ): Command {
   const port = integer(0, 65_535);
   addShardingFlags(addModelFlags(command, defaults.model), defaults.ranks);
+  addAccessFlags(command);
   return addOffloadingFlags(addPolicyFlags(command, "dense"))
     .option("--host <host>", "address to listen on", notBlank, "127.0.0.1")
     .option("--port <port>", "HTTP port; 0 picks a free one", port, 8000)
     .option("--grpc-port <port>", "gRPC port; 0 picks a free one", port, 50_051)
-    .option("--api-key <key>", "key that clients must send as a bearer token", notBlank)
     .option("--served-model-name <name>", "the model's name in the APIs (default: as given)", notBlank)
     .option("--chat-template <template>", "Jinja chat template: a file, or its text", notBlank)
     .addOption(deviceOption(defaults.device))
@@ -107,7 +107,7 @@ function closeOnSignals(server: RunningServer): void {
 /** Starts a server that runs until a signal closes it. */
 export async function runServer(
   flags: ServeFlags,
-  options: Pick<ServerOptions, "modelPath" | "logger" | "devices" | "workers">,
+  options: Pick<ServerOptions, "modelPath" | "logger" | "devices" | "workers"> & ServerAccess,
 ): Promise<RunningServer> {
   const { startServer } = await import("../coordinator/server.ts");
   const servedModelName = flags.servedModelName ?? flags.model;
@@ -120,18 +120,19 @@ export async function runServer(
 export async function startServing(flags: ServeFlags, buildRanks: BuildRanks): Promise<RunningServer> {
   // A missing driver is reported before a long download, and a mistyped name before a long compilation.
   checkDriver(flags.device);
+  const access = await readAccess(flags);
   const modelPath = await fetchModel(flags);
   const { device, explanation } = await chooseDevice(flags.device, flags.tensorParallelSize, buildRanks);
   await buildRanks();
   const logger = (await import("./logger.ts")).createLogger(flags.logLevel);
   if (explanation) logger.info(explanation);
-  return runServer(flags, { modelPath, logger, devices: [device] });
+  return runServer(flags, { ...access, modelPath, logger, devices: [device] });
 }
 
 export function printAddresses(server: RunningServer, flags: ServeFlags): void {
   const { httpAddress: http, grpcAddress: grpc, workerAddress: workers } = server;
   const model = flags.servedModelName ?? flags.model;
-  const lines = [`Serving ${model}`, `  HTTP  ${http}`, `  gRPC  ${grpc}`];
+  const lines = [`Serving ${model}`, `  HTTP  ${http}`, `  gRPC  ${grpc}${flags.sslCertfile ? " (TLS)" : ""}`];
   if (workers) lines.push(`Workers join at ${workers}`);
   console.log(flags.json ? JSON.stringify({ http, grpc, model, workers }) : lines.join("\n"));
 }

@@ -2,12 +2,15 @@ import { createHash, timingSafeEqual } from "node:crypto";
 
 export const missingKeyMessage = 'This server needs its API key, sent as "authorization: Bearer KEY".';
 
-/** Makes a test for an `authorization` value, whose running time says nothing about the key. */
-export function apiKeyCheck(apiKey: string): (authorization: string | undefined) => boolean {
-  const expected = digest(apiKey);
+/** Makes a test for an `authorization` value, whose running time says nothing about the keys. With no key, all pass. */
+export function apiKeyCheck(apiKey: string | string[] = []): (authorization: string | undefined) => boolean {
+  const expected = [apiKey].flat().map(digest);
+  if (expected.length === 0) return () => true;
   return (authorization = "") => {
     const scheme = /^bearer +/i.exec(authorization);
-    return scheme !== null && timingSafeEqual(digest(authorization.slice(scheme[0].length)), expected);
+    if (!scheme) return false;
+    const given = digest(authorization.slice(scheme[0].length));
+    return expected.filter((key) => timingSafeEqual(given, key)).length > 0;
   };
 }
 

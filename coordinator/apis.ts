@@ -1,4 +1,5 @@
 import type { Logger } from "pino";
+import { accessWarnings } from "./access.ts";
 import type { ServedModel } from "./generation/served-model.ts";
 import { serveGrpc } from "./grpc/server.ts";
 import { serveHttp } from "./http/server.ts";
@@ -15,6 +16,7 @@ const closeGraceMs = 500;
 
 /** Opens both listeners, or neither. */
 export async function serveApis(model: ServedModel, options: ListenOptions, logger: Logger): Promise<RunningApis> {
+  for (const warning of accessWarnings(options)) logger.warn(warning);
   const grpc = await serveGrpc(model, options, logger);
   try {
     const http = await serveHttp(model, options, logger);

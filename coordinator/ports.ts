@@ -1,13 +1,13 @@
 import { once } from "node:events";
 import { createServer, isIPv6 } from "node:net";
 import { messageOf, UserError } from "../common/errors.ts";
+import type { Access } from "./access.ts";
 
-export interface ListenOptions {
+export interface ListenOptions extends Access {
   host: string;
   /** For HTTP. 0 picks a free port, here and for gRPC. */
   port: number;
   grpcPort: number;
-  apiKey?: string;
 }
 
 export interface Listener {

@@ -4,6 +4,7 @@ import type { Engine, EngineOptions } from "./engine/engine.ts";
 import { startEngine } from "./engine/start.ts";
 import type { PolicyOptions } from "./generation/policies.ts";
 import type { ServedModel } from "./generation/served-model.ts";
+import { Tallies } from "./metrics/tallies.ts";
 import { checkPortsAreFree, type ListenOptions } from "./ports.ts";
 
 export interface ServerOptions extends EngineOptions, ListenOptions, PolicyOptions {
@@ -15,7 +16,7 @@ export interface ServerOptions extends EngineOptions, ListenOptions, PolicyOptio
 }
 
 export interface RunningServer {
-  /** `http://host:port` */
+  /** `http://host:port`, or `https://` */
   httpAddress: string;
   /** `host:port` */
   grpcAddress: string;
@@ -48,7 +49,8 @@ export async function startServer(options: ServerOptions): Promise<RunningServer
       ),
       import("./apis.ts"),
     ]);
-    const model = { name: options.servedModelName, config: checkpoint.config, engine, text, policies };
+    const tallies = new Tallies(checkpoint.config.contextLength);
+    const model = { name: options.servedModelName, config: checkpoint.config, engine, text, policies, tallies };
     const apis = await serveApis(model, options, logger);
     const close = async () => {
       // In this order, running requests learn why they failed before their connections close.

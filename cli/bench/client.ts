@@ -2,17 +2,24 @@ import { type IncomingMessage, request as plainRequest } from "node:http";
 import { request as secureRequest } from "node:https";
 import { text } from "node:stream/consumers";
 import { messageOf, UserError } from "../../common/errors.ts";
+import type { TlsMaterial } from "../../common/tls-files.ts";
 import type { Completion, Timing } from "./server.ts";
 
 /** Posts a JSON body, or gets the URL if there is none. It has no deadline, since a long prompt can take an hour. */
-export function send(url: string, body?: string, apiKey?: string, signal?: AbortSignal): Promise<IncomingMessage> {
+export function send(
+  url: string,
+  body?: string,
+  apiKey?: string,
+  signal?: AbortSignal,
+  tls?: TlsMaterial,
+): Promise<IncomingMessage> {
   const headers = {
     ...(body && { "content-type": "application/json", "content-length": Buffer.byteLength(body) }),
     ...(apiKey && { authorization: `Bearer ${apiKey}` }),
   };
   const request = url.startsWith("https:") ? secureRequest : plainRequest;
   // A fresh connection each time, since a server may close an idle one just as it is reused.
-  const options = { method: body ? "POST" : "GET", headers, agent: false, signal };
+  const options = { method: body ? "POST" : "GET", headers, agent: false, signal, ...tls };
   return new Promise((resolve, reject) => request(url, options, resolve).on("error", reject).end(body));
 }
 

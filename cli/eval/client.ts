@@ -3,6 +3,7 @@ import { text } from "node:stream/consumers";
 import { messageOf, UserError } from "../../common/errors.ts";
 import { send, timeStream } from "../bench/client.ts";
 import type { Timing } from "../bench/server.ts";
+import type { Credentials } from "../flags/access.ts";
 import type { Specs } from "./policies.ts";
 
 /** A 400: the server will not take this request, but can take others. */
@@ -52,9 +53,11 @@ function reasonIn(body: string): string {
 export class Client {
   constructor(
     private readonly url: string,
-    private readonly apiKey: string | undefined,
+    private readonly credentials: Credentials,
     private readonly signal: AbortSignal,
-  ) {}
+  ) {
+    if (credentials.tls && !url.startsWith("https:")) throw new UserError("--tls-* files need an https:// --url");
+  }
 
   async model(): Promise<{ name: string; maxLength: number }> {
     const listed = await this.json<{ data?: { id: string; max_model_len?: number }[] } | null>("/v1/models");
@@ -117,7 +120,8 @@ export class Client {
     read: (response: IncomingMessage) => Promise<T>,
   ): Promise<T> {
     try {
-      const response = await send(this.url + path, fields && JSON.stringify(fields), this.apiKey, this.signal);
+      const { apiKey, tls } = this.credentials;
+      const response = await send(this.url + path, fields && JSON.stringify(fields), apiKey, this.signal, tls);
       const status = response.statusCode;
       if (status === 200) return await read(response);
       const reason = reasonIn(await text(response));
@@ -129,7 +133,8 @@ export class Client {
       if ((error as NodeJS.ErrnoException).code === "ECONNREFUSED") {
         throw new UserError(`no server answers at ${this.url}; start one with "headshard serve", or give --url`);
       }
-      throw new UserError(`a request to ${this.url}${path} failed: ${messageOf(error)}`);
+      const hint = /certificate/.test(messageOf(error)) ? "; check --tls-ca-certs and --tls-certfile" : "";
+      throw new UserError(`a request to ${this.url}${path} failed: ${messageOf(error)}${hint}`);
     }
   }
 }

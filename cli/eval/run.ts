@@ -1,5 +1,6 @@
 import { UserError } from "../../common/errors.ts";
 import type { EvalFlags } from "../eval.ts";
+import { readCredentials } from "../flags/access.ts";
 import { progressBar } from "../progress-bar.ts";
 import { type Case, CaseBuilder } from "./cases.ts";
 import { asRefusal, Client, Refusal } from "./client.ts";
@@ -84,7 +85,7 @@ async function prepare(client: Client, flags: EvalFlags, { policies, text, promp
 
 /** Once measuring has begun, a failure or `stop` ends it early, and the result says why in `stopped`. */
 export async function evaluate(flags: EvalFlags, inputs: Inputs, stop: AbortController): Promise<Evaluation> {
-  const client = new Client(flags.url, flags.apiKey, stop.signal);
+  const client = new Client(flags.url, await readCredentials(flags), stop.signal);
   const { evaluation, cases, timed, opening } = await prepare(client, flags, inputs);
   const { policies, measurements, speed_runs } = evaluation;
   const bar = progressBar(process.stderr);

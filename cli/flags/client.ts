@@ -1,10 +1,11 @@
 import type { Command } from "commander";
+import { addCredentialFlags, type CredentialFlags } from "./access.ts";
 import { addPolicyFlags, type PolicyFlags } from "./policies.ts";
 import { decimal, int64, integer, notBlank, repeatable, size } from "./values.ts";
 
-export interface ConnectionFlags {
+export interface ConnectionFlags extends CredentialFlags {
   address: string;
-  apiKey?: string;
+  tls?: boolean;
 }
 
 export interface SamplingFlags extends PolicyFlags {
@@ -25,9 +26,10 @@ export const DEFAULT_ADDRESS = "127.0.0.1:50051";
 
 /** The server checks the ranges of sampling values, and fills in those left out. */
 export function addClientFlags(command: Command): Command {
-  return addPolicyFlags(command, "the server's")
+  command
     .option("--address <host:port>", "the server's gRPC address", notBlank, DEFAULT_ADDRESS)
-    .option("--api-key <key>", "the server's API key", notBlank)
+    .option("--tls", "connect with TLS, as any --tls-* file also does");
+  return addPolicyFlags(addCredentialFlags(command), "the server's")
     .option("--system <text>", "system message")
     .option("--max-tokens <count>", "longest reply (default: what fits in the context)", size())
     .option("--temperature <value>", "0 is greedy", decimal)

@@ -5,7 +5,7 @@ import type { GenerationRequest } from "./request.ts";
 import { StopStringFilter } from "./stop-strings.ts";
 import { codePointCount, placePrompt } from "./token-text.ts";
 
-/** Turns the engine's updates for one prompt into pieces of its reply. */
+/** Turns the engine's updates for one choice into pieces of its reply. */
 export class ChoiceBuilder {
   private readonly tokenizer: Tokenizer;
   private readonly request: GenerationRequest;
@@ -65,7 +65,7 @@ export class ChoiceBuilder {
   }
 
   private addPrompt(piece: Choice, scores: readonly ScoredToken[]): void {
-    const input = this.request.prompts[this.index];
+    const input = this.request.prompts[Math.floor(this.index / (this.request.n ?? 1))];
     const { prompt } = this.job;
     const { text, offsets } = placePrompt(this.tokenizer, prompt, input.kind === "text" ? input.text : undefined);
     piece.text = text;

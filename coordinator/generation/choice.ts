@@ -13,7 +13,7 @@ export interface PlacedToken extends ScoredToken {
   textOffset: number;
 }
 
-/** The reply to one prompt, or one piece of it. */
+/** One reply to a prompt, or one piece of it. */
 export interface Choice {
   index: number;
   /** In the first piece only. */
@@ -41,13 +41,15 @@ export function appendPiece(whole: Choice, piece: Choice): void {
   whole.usage = piece.usage;
 }
 
-/** Counts add up, and fractions are averaged. */
-export function totalUsage(usages: readonly Usage[]): Usage {
-  const sum = (countOf: (usage: Usage) => number) => usages.reduce((total, usage) => total + countOf(usage), 0);
+/** Counts add up, but that a prompt counts once for all its choices. Fractions are averaged. */
+export function totalUsage(usages: readonly Usage[], choicesPerPrompt: number): Usage {
+  const sum = (countOf: (usage: Usage) => number, some = usages) =>
+    some.reduce((total, usage) => total + countOf(usage), 0);
+  const leaders = usages.filter((_, index) => index % choicesPerPrompt === 0);
   return {
-    promptTokens: sum((usage) => usage.promptTokens),
+    promptTokens: sum((usage) => usage.promptTokens, leaders),
     completionTokens: sum((usage) => usage.completionTokens),
-    cachedTokens: sum((usage) => usage.cachedTokens),
+    cachedTokens: sum((usage) => usage.cachedTokens, leaders),
     kv: {
       denseBytes: sum(({ kv }) => kv.denseBytes),
       heldBytes: sum(({ kv }) => kv.heldBytes),

@@ -1,10 +1,18 @@
 /** What one request may hold, over either protocol. docs/api.md lists these. */
 export const limits = {
   requestBytes: 8 * 1024 * 1024,
+  /** Lists and objects inside each other, in a JSON body. */
+  nesting: 64,
+  /** For an HTTP request's headers to arrive, and for the whole of any request. */
+  headerSeconds: 20,
+  requestSeconds: 300,
   /** For tokenizing alone, unless the model could take a longer prompt. */
   tokenizeBytes: 1024 * 1024,
   detokenizeTokens: 1024 * 1024,
   prompts: 256,
+  choicesPerPrompt: 128,
+  /** Prompts times `n`. */
+  choices: 256,
   messages: 4096,
   stopStrings: 64,
   stopStringLength: 1024,

@@ -23,8 +23,9 @@ export interface SamplingRequest {
 
 /** A request as the client made it, in no protocol's terms. Its values are not yet checked. */
 export interface GenerationRequest {
-  /** Each gets a choice of its own. */
   prompts: readonly PromptInput[];
+  /** Choices for each prompt, which take neighbouring indices. Default: 1. */
+  n?: number;
   maxTokens?: number;
   /** Stands in for an absent `maxTokens`, as far as the prompt leaves room. Default: all the room. */
   defaultMaxTokens?: number;

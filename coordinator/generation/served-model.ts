@@ -1,5 +1,6 @@
 import type { ModelConfig } from "../../common/model/config.ts";
 import type { Engine } from "../engine/engine.ts";
+import type { Tallies } from "../metrics/tallies.ts";
 import type { TextModel } from "../text/text-model.ts";
 import { quoted, UnknownModelError } from "./errors.ts";
 import type { ServedPolicies } from "./policies.ts";
@@ -11,6 +12,7 @@ export interface ServedModel {
   engine: Engine;
   text: TextModel;
   policies: ServedPolicies;
+  tallies: Tallies;
   /** Requests that wait outside the engine, such as the lines of batches in Redis. */
   waitingElsewhere?: () => number | Promise<number>;
 }

@@ -8,7 +8,7 @@ import { resolveSampling, resolveSeed } from "./sampling.ts";
 import type { ServedModel } from "./served-model.ts";
 import { checkStopStrings } from "./stop-strings.ts";
 
-/** Checks every value, the cheap ones before any tokenizing, and makes the engine's request for each prompt. */
+/** Checks every value, the cheap ones before any tokenizing, and makes the engine's request for each prompt's first choice. */
 export async function toTokenRequests(
   model: ServedModel,
   request: GenerationRequest,
@@ -22,6 +22,7 @@ export async function toTokenRequests(
     );
   }
   checkCount(prompts.length, limits.prompts, "prompt");
+  checkChoices(prompts.length, request.n);
   checkMaxTokens(request.maxTokens, echo);
   checkTopLogprobs(topLogprobs, "logprobs");
   checkStopStrings(request.stop ?? []);
@@ -52,6 +53,25 @@ export async function toTokenRequests(
     jobs.push(job);
   }
   return jobs;
+}
+
+/** The requests for a prompt's other choices. Their seeds count up, as in vLLM, and they take the first one's scores. */
+export function siblingsOf(first: TokenRequest, n: number): TokenRequest[] {
+  return Array.from({ length: n - 1 }, (_, place) => ({
+    ...first,
+    sampling: { ...first.sampling, seed: BigInt.asUintN(64, first.sampling.seed + BigInt(place + 1)) },
+    scorePrompt: false,
+  }));
+}
+
+function checkChoices(prompts: number, n = 1): void {
+  if (!Number.isInteger(n) || n < 1 || n > limits.choicesPerPrompt) {
+    throw new InvalidRequestError(`n must be an integer between 1 and ${limits.choicesPerPrompt}, not ${n}.`, "n");
+  }
+  if (prompts * n > limits.choices) {
+    const message = `${prompts} prompts with n of ${n} make ${prompts * n} choices; the limit is ${limits.choices}.`;
+    throw new InvalidRequestError(message, "n");
+  }
 }
 
 export function checkTopLogprobs(count: number | undefined, param: string): void {

@@ -1,23 +1,26 @@
 import type { EventEmitter } from "node:events";
 import { type handleServerStreamingCall, type handleUnaryCall, status } from "@grpc/grpc-js";
 import type { Logger } from "pino";
+import { loggableFault } from "../../common/redaction.ts";
 import { LethalRequestError, OverloadedError, UnavailableError } from "../engine/engine.ts";
 import { InvalidRequestError, UnknownModelError } from "../generation/errors.ts";
 import { pacedWriter } from "../generation/paced-writer.ts";
+import type { RequestTrace } from "../metrics/request-trace.ts";
+import { traceOf } from "./interceptors.ts";
 
 /** A status travels in a header, and clients drop the call if that is too large. */
 const longestDetails = 800;
 
 export function unary<Request, Response>(
   logger: Logger,
-  handle: (request: Request, signal: AbortSignal) => Promise<Response>,
+  handle: (request: Request, signal: AbortSignal, trace: RequestTrace) => Promise<Response>,
 ): handleUnaryCall<Request, Response> {
   return async (call, respond) => {
     const signal = cancellationOf(call);
     try {
-      respond(null, await handle(call.request, signal));
+      respond(null, await handle(call.request, signal, traceOf(call)));
     } catch (error) {
-      if (!signal.aborted) respond(toStatus(error, logger));
+      if (!signal.aborted) respond(toStatus(error, logger, traceOf(call).id));
     }
   };
 }
@@ -28,15 +31,16 @@ export function streaming<Request, Response>(
     request: Request,
     signal: AbortSignal,
     send: (response: Response) => Promise<void> | undefined,
+    trace: RequestTrace,
   ) => Promise<void>,
 ): handleServerStreamingCall<Request, Response> {
   return async (call) => {
     const signal = cancellationOf(call);
     try {
-      await handle(call.request, signal, pacedWriter(call));
+      await handle(call.request, signal, pacedWriter(call), traceOf(call));
       call.end();
     } catch (error) {
-      if (!signal.aborted) call.emit("error", toStatus(error, logger));
+      if (!signal.aborted) call.emit("error", toStatus(error, logger, traceOf(call).id));
     }
   };
 }
@@ -48,7 +52,7 @@ function cancellationOf(call: EventEmitter): AbortSignal {
   return controller.signal;
 }
 
-function toStatus(error: unknown, logger: Logger): { code: status; details: string } {
+function toStatus(error: unknown, logger: Logger, requestId?: string): { code: status; details: string } {
   const withMessage = (code: status, { message }: Error) => ({
     code,
     // grpc-js cannot encode half of a surrogate pair, which the cut may leave.
@@ -59,6 +63,6 @@ function toStatus(error: unknown, logger: Logger): { code: status; details: stri
   if (error instanceof LethalRequestError) return withMessage(status.FAILED_PRECONDITION, error);
   if (error instanceof OverloadedError) return withMessage(status.RESOURCE_EXHAUSTED, error);
   if (error instanceof UnavailableError) return withMessage(status.UNAVAILABLE, error);
-  logger.error({ err: error }, "A gRPC call failed");
+  logger.error({ request_id: requestId, fault: loggableFault(error) }, "A gRPC call failed");
   return { code: status.INTERNAL, details: "The server failed. Its log has the cause." };
 }

@@ -8,6 +8,7 @@ export function toGenerationRequest(request: api.GenerateRequest): GenerationReq
   if (inputs.length !== 1) throw new InvalidRequestError("Set exactly one of prompt, tokens and chat.");
   return {
     prompts: inputs,
+    n: request.n || undefined,
     maxTokens: request.maxTokens ?? undefined,
     sampling: request.sampling ? toSampling(request.sampling) : {},
     stop: request.stop,

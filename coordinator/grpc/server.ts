@@ -1,21 +1,15 @@
 import { promisify } from "node:util";
-import {
-  Server,
-  ServerCredentials,
-  ServerInterceptingCall,
-  type ServerInterceptor,
-  type ServiceDefinition,
-  status,
-} from "@grpc/grpc-js";
+import { Server, ServerCredentials, type ServiceDefinition } from "@grpc/grpc-js";
 import { HealthImplementation } from "grpc-health-check";
 import type { Logger } from "pino";
 import { packageRoot } from "../../common/installation.ts";
 import { loadContract } from "../../proto/load.ts";
-import { apiKeyCheck, missingKeyMessage } from "../api-key.ts";
+import type { ServerTls } from "../access.ts";
 import type { Engine } from "../engine/engine.ts";
 import { limits } from "../generation/limits.ts";
 import { canServe, type ServedModel } from "../generation/served-model.ts";
 import { joinHostPort, type Listener, type ListenOptions, listenFailure } from "../ports.ts";
+import { limitArrivalTime, requireApiKey, traceCalls } from "./interceptors.ts";
 import { addReflection } from "./reflection.ts";
 import { inferenceService } from "./service.ts";
 
@@ -23,13 +17,13 @@ const contractFile = "headshard/v1/inference.proto";
 const serviceName = "headshard.v1.InferenceService";
 
 export async function serveGrpc(model: ServedModel, options: ListenOptions, logger: Logger): Promise<Listener> {
-  const { host, grpcPort, apiKey } = options;
+  const { host, grpcPort, apiKey, tls } = options;
   const server = new Server({
     "grpc.max_receive_message_length": limits.requestBytes,
     // Without pings, a client that vanished would keep its stream for ever.
     "grpc.keepalive_time_ms": 60_000,
     "grpc.keepalive_timeout_ms": 60_000,
-    interceptors: apiKey ? [requireApiKey(apiKey)] : [],
+    interceptors: [traceCalls(model.tallies, logger), requireApiKey(apiKey), limitArrivalTime],
   });
   const definition = loadContract(packageRoot, contractFile)[serviceName] as ServiceDefinition;
   server.addService(definition, inferenceService(model, logger));
@@ -37,7 +31,7 @@ export async function serveGrpc(model: ServedModel, options: ListenOptions, logg
   addReflection(server, contractFile);
 
   const bind = promisify(server.bindAsync.bind(server));
-  const port = await bind(joinHostPort(host, grpcPort), ServerCredentials.createInsecure()).catch((error) => {
+  const port = await bind(joinHostPort(host, grpcPort), credentialsFor(tls)).catch((error) => {
     server.forceShutdown();
     throw listenFailure(error, host, grpcPort, "--grpc-port");
   });
@@ -55,20 +49,10 @@ function addHealth(server: Server, engine: Engine): void {
   health.addToServer(server);
 }
 
-function requireApiKey(apiKey: string): ServerInterceptor {
-  const accepts = apiKeyCheck(apiKey);
-  return (method, call) => {
-    if (method.path.startsWith("/grpc.health.v1.Health/")) return new ServerInterceptingCall(call);
-    return new ServerInterceptingCall(call, {
-      start: (listen) =>
-        listen({
-          onReceiveMetadata: (metadata, next) => {
-            if (accepts(metadata.get("authorization")[0]?.toString())) next(metadata);
-            else call.sendStatus({ code: status.UNAUTHENTICATED, details: missingKeyMessage });
-          },
-        }),
-    });
-  };
+function credentialsFor(tls: ServerTls | undefined): ServerCredentials {
+  if (!tls) return ServerCredentials.createInsecure();
+  const identity = { cert_chain: tls.cert, private_key: tls.key };
+  return ServerCredentials.createSsl(tls.ca ?? null, [identity], tls.clientCertificates === "required");
 }
 
 function shutDown(server: Server, graceMs: number): Promise<void> {

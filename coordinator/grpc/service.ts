@@ -1,4 +1,3 @@
-import { randomUUID } from "node:crypto";
 import type { UntypedServiceImplementation } from "@grpc/grpc-js";
 import type { Logger } from "pino";
 import type * as api from "../../proto/generated/headshard/v1/inference.ts";
@@ -6,14 +5,15 @@ import type { Choice, Usage } from "../generation/choice.ts";
 import { Generation } from "../generation/generation.ts";
 import { detokenize, tokenize } from "../generation/prompt.ts";
 import { checkModelName, type ServedModel } from "../generation/served-model.ts";
+import type { RequestTrace } from "../metrics/request-trace.ts";
 import { streaming, unary } from "./calls.ts";
 import { toGenerationRequest, toTokenizeInput } from "./requests.ts";
 import { toChoice, toModelInfo, toReplica, toUsage } from "./responses.ts";
 
 export function inferenceService(model: ServedModel, logger: Logger): UntypedServiceImplementation {
-  const start = (request: api.GenerateRequest, signal: AbortSignal) => {
+  const start = (request: api.GenerateRequest, signal: AbortSignal, trace: RequestTrace) => {
     checkModelName(model, request.model);
-    return Generation.start(model, toGenerationRequest(request), signal);
+    return Generation.start(model, toGenerationRequest(request), signal, trace);
   };
   const response = (id: string, choices: Choice[], usage: Usage | null): api.GenerateResponse => ({
     id,
@@ -23,17 +23,23 @@ export function inferenceService(model: ServedModel, logger: Logger): UntypedSer
   });
 
   return {
-    Generate: unary<api.GenerateRequest, api.GenerateResponse>(logger, async (request, signal) => {
-      const generation = await start(request, signal);
+    Generate: unary<api.GenerateRequest, api.GenerateResponse>(logger, async (request, signal, trace) => {
+      const generation = await start(request, signal, trace);
       const { choices, usage } = await generation.collect();
-      return response(randomUUID(), choices, usage);
+      return response(trace.id, choices, usage);
     }),
 
-    GenerateStream: streaming<api.GenerateRequest, api.GenerateResponse>(logger, async (request, signal, send) => {
-      const generation = await start(request, signal);
-      const id = randomUUID();
-      await generation.stream((piece) => send(response(id, [piece], piece.finish ? piece.usage : null)));
-    }),
+    GenerateStream: streaming<api.GenerateRequest, api.GenerateResponse>(
+      logger,
+      async (request, signal, send, trace) => {
+        const generation = await start(request, signal, trace);
+        let unfinished = request.n || 1;
+        await generation.stream((piece) => {
+          if (piece.finish) unfinished--;
+          return send(response(trace.id, [piece], unfinished === 0 ? generation.usage : null));
+        });
+      },
+    ),
 
     Tokenize: unary<api.TokenizeRequest, api.TokenizeResponse>(logger, async (request) => {
       checkModelName(model, request.model);

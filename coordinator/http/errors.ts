@@ -1,5 +1,6 @@
 import type { FastifyError } from "fastify";
 import type { Logger } from "pino";
+import { loggableFault } from "../../common/redaction.ts";
 import { LethalRequestError, OverloadedError, UnavailableError } from "../engine/engine.ts";
 import { InvalidRequestError, UnknownModelError } from "../generation/errors.ts";
 import { limits } from "../generation/limits.ts";
@@ -23,7 +24,7 @@ export function errorBody(code: number, message: string, param?: string): ErrorB
 }
 
 /** Also logs an error that is the server's own fault. */
-export function describeError(error: unknown, logger: Logger): ErrorBody {
+export function describeError(error: unknown, logger: Logger, requestId?: string): ErrorBody {
   if (error instanceof InvalidRequestError) return errorBody(400, error.message, error.param);
   if (error instanceof UnknownModelError) return errorBody(404, error.message, "model");
   // Not a 5xx, which clients would send again.
@@ -33,6 +34,6 @@ export function describeError(error: unknown, logger: Logger): ErrorBody {
   const { statusCode = 500, message } = error as FastifyError;
   if (statusCode === 413) return errorBody(413, `The request body is over the limit of ${limits.requestBytes} bytes.`);
   if (statusCode < 500) return errorBody(statusCode, message);
-  logger.error({ err: error }, "An HTTP request failed");
+  logger.error({ request_id: requestId, fault: loggableFault(error) }, "An HTTP request failed");
   return errorBody(500, "The server failed. Its log has the cause.");
 }

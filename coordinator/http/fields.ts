@@ -23,6 +23,7 @@ const isPolicySlot = ([slot, spec]: [string, unknown]) =>
 /** What completions and chat share. Only types are checked here; the generation layer checks the values. */
 export const generationFields = z.object({
   model: z.string().optional(),
+  n: z.number().optional(),
   max_tokens: z.number().optional(),
   max_completion_tokens: z.number().optional(),
   temperature: z.number().optional(),
@@ -61,6 +62,7 @@ export type GenerationFields = z.output<typeof generationFields>;
 
 export function sharedSettings(fields: GenerationFields): Omit<GenerationRequest, "prompts"> {
   return {
+    n: fields.n,
     maxTokens: fields.max_completion_tokens ?? fields.max_tokens,
     sampling: {
       temperature: fields.temperature,

@@ -2,6 +2,7 @@ import type { z } from "zod";
 import { messageOf } from "../../common/errors.ts";
 import { decodeText } from "../../common/text-file.ts";
 import { InvalidRequestError } from "../generation/errors.ts";
+import { checkNesting } from "./json-nesting.ts";
 
 export type JsonObject = Record<string, unknown>;
 
@@ -15,8 +16,10 @@ export function parseJsonBody(bytes: Buffer): unknown {
   let body: unknown;
   try {
     text = decodeText(bytes, "it");
+    checkNesting(text);
     body = JSON.parse(text);
   } catch (error) {
+    if (error instanceof InvalidRequestError) throw error;
     throw new InvalidRequestError(`The request body is not valid JSON: ${messageOf(error)}`);
   }
   if (!isJsonObject(body)) return body;

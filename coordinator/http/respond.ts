@@ -6,6 +6,7 @@ import { Generation } from "../generation/generation.ts";
 import { pacedWriter } from "../generation/paced-writer.ts";
 import type { GenerationRequest } from "../generation/request.ts";
 import type { ServedModel } from "../generation/served-model.ts";
+import type { RequestTrace } from "../metrics/request-trace.ts";
 import { describeError } from "./errors.ts";
 import type { GenerationFields } from "./fields.ts";
 
@@ -40,11 +41,11 @@ function headOf(model: ServedModel, format: ReplyFormat, requestId: string) {
 export async function wholeReply(
   model: ServedModel,
   { request, format }: Call,
-  requestId: string,
+  trace: RequestTrace,
   signal: AbortSignal,
 ) {
-  const head = headOf(model, format, requestId);
-  const generation = await Generation.start(model, request, signal);
+  const head = headOf(model, format, trace.id);
+  const generation = await Generation.start(model, request, signal, trace);
   const { choices, usage } = await generation.collect();
   return { ...head, ...format.content(choices), usage: toUsage(usage) };
 }
@@ -56,10 +57,10 @@ export async function respond(model: ServedModel, call: Call, reply: FastifyRepl
   let generation: Generation;
   try {
     if (!fields.stream) {
-      await reply.send(await wholeReply(model, call, reply.request.id, signal));
+      await reply.send(await wholeReply(model, call, reply.request.trace, signal));
       return;
     }
-    generation = await Generation.start(model, request, signal);
+    generation = await Generation.start(model, request, signal, reply.request.trace);
   } catch (error) {
     if (!signal.aborted) throw error;
     reply.hijack();
@@ -83,7 +84,7 @@ export async function respond(model: ServedModel, call: Call, reply: FastifyRepl
     if (finalUsage) send({ ...head, choices: [], usage: toUsage(usage) });
   } catch (error) {
     if (signal.aborted) return;
-    send(describeError(error, logger));
+    send(describeError(error, logger, reply.request.id));
   }
   reply.raw.end("data: [DONE]\n\n");
 }

@@ -1,4 +1,3 @@
-import { randomUUID } from "node:crypto";
 import type { AddressInfo } from "node:net";
 import { type FastifyInstance, type FastifyReply, fastify } from "fastify";
 import type { Logger } from "pino";
@@ -6,41 +5,49 @@ import { apiKeyCheck, missingKeyMessage } from "../api-key.ts";
 import { quoted } from "../generation/errors.ts";
 import { limits } from "../generation/limits.ts";
 import type { ServedModel } from "../generation/served-model.ts";
+import { chooseRequestId, REQUEST_ID_HEADER } from "../metrics/request-trace.ts";
 import { joinHostPort, type Listener, type ListenOptions, listenFailure } from "../ports.ts";
 import { chatRoute } from "./chat.ts";
 import { completionsRoute } from "./completions.ts";
+import { connectionOptions, refuseBadCertificates } from "./connections.ts";
 import { describeError, type ErrorBody, errorBody } from "./errors.ts";
 import { parseJsonBody } from "./json-body.ts";
 import { addMetricsRoute } from "./metrics.ts";
+import { isProbe, traceRequest } from "./request-log.ts";
 import { addStatusRoutes } from "./status.ts";
 import { addTokenizerRoutes } from "./tokenize.ts";
 
-/** Probes and scrapers have no key. */
-const OPEN_ROUTES = new Set<string | undefined>(["/health", "/metrics"]);
+const RETRY_AFTER_SECONDS = 1;
 
 export async function serveHttp(model: ServedModel, options: ListenOptions, logger: Logger): Promise<Listener> {
-  const { host, port, apiKey } = options;
-  const app = fastify({
+  const { host, port, apiKey, tls } = options;
+  const app: FastifyInstance = fastify({
+    ...connectionOptions(tls),
     bodyLimit: limits.requestBytes,
-    genReqId: () => randomUUID(),
+    genReqId: ({ headers }) => chooseRequestId(headers[REQUEST_ID_HEADER]),
     // The closed engine answers instead, with the usual error body.
     return503OnClosing: false,
     // Fastify's own compilers would load Ajv at start-up, for nothing.
     schemaController: { compilersFactory: { buildValidator: noSchemas, buildSerializer: noSchemas } },
-    frameworkErrors: (error, _request, reply) => sendError(reply, describeError(error, logger)),
+    frameworkErrors: (error, request, reply) => {
+      traceRequest(request, reply, model.tallies, logger);
+      sendError(reply, describeError(error, logger, request.id));
+    },
   });
+  if (tls?.clientCertificates === "optional") refuseBadCertificates(app.server);
 
   // Whatever its content type says: `curl -d` calls JSON a form.
   app.removeAllContentTypeParsers();
   app.addContentTypeParser("*", { parseAs: "buffer" }, async (_: unknown, body: Buffer) => parseJsonBody(body));
 
-  const accepts = apiKey ? apiKeyCheck(apiKey) : () => true;
+  const accepts = apiKeyCheck(apiKey);
+  app.decorateRequest("trace");
   app.addHook("onRequest", (request, reply, proceed) => {
-    reply.header("x-request-id", request.id);
-    if (OPEN_ROUTES.has(request.routeOptions.url) || accepts(request.headers.authorization)) proceed();
+    traceRequest(request, reply, model.tallies, logger);
+    if (isProbe(request) || accepts(request.headers.authorization)) proceed();
     else sendError(reply.header("www-authenticate", "Bearer"), errorBody(401, missingKeyMessage));
   });
-  app.setErrorHandler((error, _request, reply) => sendError(reply, describeError(error, logger)));
+  app.setErrorHandler((error, { id }, reply) => sendError(reply, describeError(error, logger, id)));
   app.setNotFoundHandler(({ method, url }, reply) => {
     sendError(reply, errorBody(404, `There is no route for ${method} ${quoted(url)}.`));
   });
@@ -49,14 +56,15 @@ export async function serveHttp(model: ServedModel, options: ListenOptions, logg
   app.post("/v1/chat/completions", chatRoute(model, logger));
   addTokenizerRoutes(app, model);
   addStatusRoutes(app, model);
-  addMetricsRoute(app, model.engine);
+  addMetricsRoute(app, model);
 
   await app.ready();
   await app.listen({ host, port }).catch((error) => {
     throw listenFailure(error, host, port, "--port");
   });
   const bound = app.server.address() as AddressInfo;
-  return { address: `http://${joinHostPort(host, bound.port)}`, close: (graceMs) => shutDown(app, graceMs) };
+  const address = `${tls ? "https" : "http"}://${joinHostPort(host, bound.port)}`;
+  return { address, close: (graceMs) => shutDown(app, graceMs) };
 }
 
 function noSchemas(): never {
@@ -64,7 +72,9 @@ function noSchemas(): never {
 }
 
 function sendError(reply: FastifyReply, body: ErrorBody): void {
-  reply.code(body.error.code).send(body);
+  const { code } = body.error;
+  if (code === 429 || code === 503) reply.header("retry-after", RETRY_AFTER_SECONDS);
+  reply.code(code).send(body);
 }
 
 async function shutDown(app: FastifyInstance, graceMs: number): Promise<void> {

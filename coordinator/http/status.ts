@@ -22,6 +22,8 @@ export function addStatusRoutes(app: FastifyInstance, model: ServedModel): void 
     );
   });
 
+  app.get("/health/live", async () => ({ status: "ok" }));
+
   app.get("/v1/models", async () => ({ object: "list", data: [card()] }));
 
   // A wildcard, because hub ids hold a slash.

@@ -7,7 +7,6 @@ type Unsupported = Record<string, readonly unknown[]>;
 
 export const unsupportedInGeneration: Unsupported = {
   // OpenAI's
-  n: [1],
   best_of: [1],
   suffix: [""],
   response_format: [{ type: "text" }],

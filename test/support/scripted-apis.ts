@@ -5,8 +5,10 @@ import { onTestFinished } from "vitest";
 import { packageRoot } from "../../common/installation.ts";
 import type { ModelConfig } from "../../common/model/config.ts";
 import type { Shard } from "../../common/model/shard-plan.ts";
+import type { ServerTls } from "../../coordinator/access.ts";
 import { serveApis } from "../../coordinator/apis.ts";
 import type { ServedModel } from "../../coordinator/generation/served-model.ts";
+import { Tallies } from "../../coordinator/metrics/tallies.ts";
 import { loadContract } from "../../proto/load.ts";
 import { type Script, ScriptedEngine } from "./scripted-engine.ts";
 import { toyTextModel, toyVocabularySize } from "./toy-text-model.ts";
@@ -27,15 +29,22 @@ export function scriptedModel(script: Script): ServedModel & { engine: ScriptedE
   } as ModelConfig;
   const shards = [{ tokenSplit: { index: 0, count: 1 } } as Shard];
   const setting = { config, shards, pageEntries: 16, artifacts: {}, textOf: String };
-  return { name: "toys/toy", config, engine, text: toyTextModel(), policies: { defaults: {}, setting } };
+  return {
+    name: "toys/toy",
+    config,
+    engine,
+    text: toyTextModel(),
+    policies: { defaults: {}, setting },
+    tallies: new Tallies(config.contextLength),
+  };
 }
 
-/** Both APIs on free loopback ports, over a scripted engine, with clients. All closes when the test ends. */
-export async function serveScript(script: Script, apiKey?: string) {
+/** Both APIs on free loopback ports, over a scripted engine, with plain clients. All closes when the test ends. */
+export async function serveScript(script: Script, apiKey?: string | string[], tls?: ServerTls) {
   const model = scriptedModel(script);
   const log: string[] = [];
   const logger = pino({ level: "trace" }, { write: (line) => log.push(line) });
-  const apis = await serveApis(model, { host: "127.0.0.1", port: 0, grpcPort: 0, apiKey }, logger);
+  const apis = await serveApis(model, { host: "127.0.0.1", port: 0, grpcPort: 0, apiKey, tls }, logger);
   const grpc = new GrpcCaller(apis.grpcAddress);
   const post = (path: string, body: object | string, init: RequestInit = {}) =>
     fetch(apis.httpAddress + path, {
@@ -47,7 +56,7 @@ export async function serveScript(script: Script, apiKey?: string) {
     grpc.client.close();
     await apis.close();
   });
-  const openai = new OpenAI({ baseURL: `${apis.httpAddress}/v1`, apiKey: apiKey ?? "none", maxRetries: 0 });
+  const openai = new OpenAI({ baseURL: `${apis.httpAddress}/v1`, apiKey: [apiKey].flat()[0] ?? "none", maxRetries: 0 });
   return { ...apis, model, engine: model.engine, log, openai, grpc, post };
 }
 

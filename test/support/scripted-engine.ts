@@ -15,6 +15,7 @@ export interface Script {
   /** The alternatives listed at every position, likeliest first, at -0.5, -1, -1.5 and so on. */
   alternatives?: number[];
   cachedTokens?: number;
+  queueSeconds?: number;
 }
 
 /** The log-probability of a token that is not among the script's alternatives. */
@@ -104,6 +105,7 @@ export class ScriptedEngine implements Engine {
             at === 0 && request.scorePrompt ? request.prompt.slice(request.scoreFrom ?? 1).map(score) : undefined,
           tokens: reply.slice(at, at + tokensPerUpdate).map(score),
           cachedTokens,
+          queueSeconds: at === 0 ? this.script.queueSeconds : undefined,
           kv: { denseBytes: 5_000_000_000, heldBytes: 1024, prefillReadFraction: 1, decodeReadFraction: 0.25 },
           finish: ends ? (stopAt < 0 ? "length" : "stop") : undefined,
         };

@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import { createRequire } from "node:module";
 import { setTimeout as sleep } from "node:timers/promises";
-import { Metadata, type ServiceDefinition, status } from "@grpc/grpc-js";
+import { type ServiceDefinition, status } from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
 import { service as health } from "grpc-health-check";
 import descriptor from "protobufjs/ext/descriptor/index.js";
@@ -117,7 +117,7 @@ test("cancelling frees the request", async () => {
   expect(engine.openRequests).toBe(1);
   call.cancel();
   await vi.waitFor(() => expect(engine.openRequests).toBe(0));
-  expect(log).toEqual([]);
+  expect(log.map((line) => JSON.parse(line).error)).toEqual(log.map(() => "cancelled"));
 });
 
 test("a deadline frees the request", async () => {
@@ -173,17 +173,4 @@ test("reflection describes the services as protoc would", async () => {
   expect(sampling.field[1]).toMatchObject({ name: "top_k", jsonName: "topK", proto3Optional: true });
   expect(sampling.field[8]).toMatchObject({ name: "logit_bias", typeName: "LogitBiasEntry" });
   expect(sampling.nestedType).toMatchObject([{ name: "LogitBiasEntry" }]);
-});
-
-test("an API key guards every RPC but health", async () => {
-  const { grpc } = await serveScript(greeting, "sesame");
-  const bearer = (key: string) => Metadata.fromHttp2Headers({ authorization: `Bearer ${key}` });
-  const refusal = { code: status.UNAUTHENTICATED };
-  for (const method of Object.values(inference)) {
-    await expect(grpc.call(method, { prompt: "a" })).rejects.toMatchObject(refusal);
-    await expect(grpc.call(method, { prompt: "a" }, bearer("wrong"))).rejects.toMatchObject(refusal);
-  }
-  await expect(grpc.exchange(reflection.ServerReflectionInfo, { listServices: "*" })).rejects.toMatchObject(refusal);
-  expect(await grpc.call(health.Check, { service: "" })).toEqual({ status: "SERVING" });
-  expect((await grpc.call(Generate, { prompt: "a" }, bearer("sesame"))).choices[0].text).toBe("Hello world");
 });

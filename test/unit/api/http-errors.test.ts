@@ -61,7 +61,7 @@ test("a bad completion is refused by name, before a stream opens", async () => {
     [{ stop: "a".repeat(1025) }, "stop", /limit is 1024/],
     [{ stop_token_ids: [263] }, "stop_token_ids", /vocabulary/],
     [{ stream_options: { include_usage: 1 } }, "stream_options", /stream_options\.include_usage must be true or false/],
-    [{ n: 2 }, "n", /n is not supported/],
+    [{ best_of: 2 }, "best_of", /best_of is not supported/],
     [{ min_tokens: 1 }, "min_tokens", /not supported/],
     [{ policies: { retention: "h3o" } }, "policies", /choose from dense/],
   ]);

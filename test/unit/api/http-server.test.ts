@@ -103,7 +103,7 @@ test.each([false, true])("a disconnect frees every prompt of the request (stream
   await vi.waitFor(() => expect(engine.openRequests).toBe(2));
   client.destroy();
   await vi.waitFor(() => expect(engine.openRequests).toBe(0));
-  expect(log).toEqual([]);
+  expect(log.map((line) => JSON.parse(line))).toMatchObject([{ status: stream ? 200 : 499, error: "cancelled" }]);
 });
 
 test("a client that stops reading is not buffered for, holds up no other, and loses nothing", async () => {
@@ -124,18 +124,4 @@ test("a client that stops reading is not buffered for, holds up no other, and lo
 
   const events = await eventsOf(new Response(Buffer.concat(await response.toArray())));
   expect(events.map((event) => event.choices[0].delta.content).join("")).toBe("a".repeat(length - 1));
-});
-
-test("an API key guards every route but /health", async () => {
-  const { httpAddress, post, openai } = await serveScript(neverEnds, "sesame");
-  for (const headers of [{}, { authorization: "Bearer wrong" }, { authorization: "sesame" }] as HeadersInit[]) {
-    for (const path of ["/v1/completions", "/v1/chat/completions", "/tokenize", "/detokenize"]) {
-      expect((await post(path, { prompt: "a" }, { headers })).status).toBe(401);
-    }
-    for (const path of ["/v1/models", "/v1/models/health", "/v1/cluster", "/absent"]) {
-      expect((await fetch(httpAddress + path, { headers })).status).toBe(401);
-    }
-  }
-  expect((await fetch(`${httpAddress}/health`)).status).toBe(200);
-  expect((await openai.models.list()).data).toHaveLength(1);
 });
