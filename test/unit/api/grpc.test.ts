@@ -117,7 +117,7 @@ test("cancelling frees the request", async () => {
   expect(engine.openRequests).toBe(1);
   call.cancel();
   await vi.waitFor(() => expect(engine.openRequests).toBe(0));
-  expect(log.map((line) => JSON.parse(line).error)).toEqual(log.map(() => "cancelled"));
+  expect(log.map((line) => JSON.parse(line))).toMatchObject([{ status: "CANCELLED", error: "cancelled" }]);
 });
 
 test("a deadline frees the request", async () => {

@@ -54,6 +54,8 @@ test("/v1/cluster describes each rank", async () => {
   expect(await (await fetch(`${httpAddress}/v1/cluster`)).json()).toEqual({
     replicas: [
       {
+        name: "0",
+        failures: 2,
         state: "ready",
         running: 0,
         waiting: 3,
