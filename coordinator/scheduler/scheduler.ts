@@ -1,24 +1,15 @@
-import type {
-  Act,
-  Chunk,
-  ChunkResult,
-  KvReport,
-  SequenceToOpen,
-  StepPlan,
-  StepResult,
-} from "../../proto/generated/headshard/worker/v1/worker.ts";
-import type { SpeculativeConfig, TokenRequest, TokenUpdate } from "../engine/engine.ts";
-import { Admission } from "./admission.ts";
-import { BlockGeometry, type GeometryOptions } from "./block-geometry.ts";
-import { BlockLedger, type BlockUsage } from "./block-ledger.ts";
+import type { ChunkResult, KvReport, StepPlan, StepResult } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import { LethalRequestError, type SpeculativeConfig, type TokenRequest, type TokenUpdate } from "../engine/engine.ts";
+import type { GeometryOptions } from "./block-geometry.ts";
+import type { BlockUsage } from "./block-ledger.ts";
 import { addDrafts } from "./drafts.ts";
 import type { KvSizes } from "./kv-meter.ts";
-import { PolicyMessages } from "./policy-messages.ts";
 import type { TierLimits } from "./residency.ts";
-import { Running } from "./running.ts";
+import type { Running } from "./running.ts";
+import { Seats } from "./seats.ts";
 import { Sequence } from "./sequence.ts";
-import { TierRules } from "./tier-rules.ts";
-import { Turns } from "./turns.ts";
+import { StepBudget } from "./step-budget.ts";
+import { StepPlanner } from "./step-planner.ts";
 
 export interface SchedulerLimits extends GeometryOptions {
   maxNumSeqs: number;
@@ -27,58 +18,85 @@ export interface SchedulerLimits extends GeometryOptions {
   speculativeConfig?: SpeculativeConfig;
   sizes: KvSizes;
   tiers?: TierLimits;
+  /** See `StepBudget`. Without it, all rows count alike. */
+  evenDepth?: number;
 }
 
 export type RankReport = Pick<StepResult, "reports" | "lostSequences" | "crowdedSequences">;
 
 export type SequenceEvent = { sequence: Sequence; update: TokenUpdate } | { sequence: Sequence; error: Error };
 
-/**
- * Decides every step, first come first served, with no I/O and no clock. `plan` and `complete` alternate; `add` and
- * `cancel` may come at any time.
- */
+/** Decides every step, with no I/O and no clock. `plan` and `complete` alternate; the rest may come at any time. */
 export class Scheduler {
-  preemptions = 0;
   draftedTokens = 0;
   acceptedTokens = 0;
-  private readonly geometry: BlockGeometry;
-  private readonly ledger: BlockLedger;
-  /** Both in order of arrival, but that a sequence which lost KV to a tier goes back to the head of the queue. */
-  private running: Running[] = [];
-  private readonly waiting: Sequence[] = [];
-  private readonly admission: Admission;
-  private readonly turns: Turns;
-  private readonly tierRules?: TierRules;
-  private readonly policyMessages = new PolicyMessages();
+  private readonly seats: Seats;
   private inFlight?: StepPlan;
-  /** Replies that were whole when their sequences had to give way. */
-  private readonly cutShort = new Map<Sequence, TokenUpdate>();
 
   constructor(private readonly limits: SchedulerLimits) {
-    this.geometry = new BlockGeometry(limits);
-    this.ledger = new BlockLedger(this.geometry, limits.poolBlocks, limits.tiers?.localBlocks);
-    this.admission = new Admission(this.geometry, this.ledger, limits.enablePrefixCaching, limits.tiers?.layerBlocks);
-    this.turns = new Turns(this.ledger, this.admission, limits.enablePrefixCaching);
-    this.tierRules = limits.tiers && new TierRules(limits.tiers, this.geometry, this.ledger, this.admission);
+    this.seats = new Seats(limits);
+  }
+
+  get preemptions(): number {
+    return this.seats.preemptions;
   }
 
   get runningCount(): number {
-    return this.running.length;
+    return this.seats.running.length;
   }
 
   get waitingCount(): number {
     return this.waiting.length;
   }
 
+  get running(): Sequence[] {
+    return this.seats.running.map(({ sequence }) => sequence);
+  }
+
+  get waiting(): readonly Sequence[] {
+    return this.seats.waiting.all;
+  }
+
   get blockUsage(): BlockUsage {
-    return this.ledger.usage;
+    return this.seats.ledger.usage;
+  }
+
+  rowsToStart(sequence: Sequence): number {
+    return this.seats.rowsToStart(sequence);
   }
 
   add(request: TokenRequest): Sequence {
-    const sequence = new Sequence(request, this.geometry.blockTokens, this.limits.speculativeConfig);
-    this.admission.fit(sequence);
-    this.waiting.push(sequence);
+    const sequence = new Sequence(request, this.seats.geometry.blockTokens, this.limits.speculativeConfig);
+    this.adopt(sequence);
     return sequence;
+  }
+
+  /** Queues a sequence, which may have begun elsewhere. Throws if it can never fit the pool. */
+  adopt(sequence: Sequence): void {
+    const { admission, waiting } = this.seats;
+    admission.fit(sequence);
+    if (sequence.hasStarted) waiting.putBack([sequence]);
+    else waiting.add(sequence);
+  }
+
+  /** For a group that has died: what can go on elsewhere, in order, and the ends of those that cannot or need not. */
+  evacuate(): { sequences: Sequence[]; events: SequenceEvent[] } {
+    const { running } = this.seats;
+    const inStep = this.inFlight ? running.filter(({ isPaused }) => !isPaused) : [];
+    for (const { sequence, chunk } of inStep) {
+      sequence.suspicion.blame(sequence.computed + (chunk?.tokens.length ?? 1), inStep.length === 1);
+    }
+    const events = this.takeCutShort();
+    const sequences: Sequence[] = [];
+    for (const { sequence, lastUpdate, cancelled } of running) {
+      if (cancelled) continue;
+      const { isProven, deaths } = sequence.suspicion;
+      const cause = `workers died ${deaths} times at the same place in this request, so it is not tried again`;
+      if (lastUpdate) events.push({ sequence, update: lastUpdate });
+      else if (isProven) events.push({ sequence, error: new LethalRequestError(cause) });
+      else sequences.push(sequence);
+    }
+    return { sequences: [...sequences, ...this.waiting], events };
   }
 
   /**
@@ -86,61 +104,48 @@ export class Scheduler {
    * here, and those that are cached only here are written there again.
    */
   async lookUp(sequence: Sequence, count: (hashes: string[]) => Promise<number | undefined>): Promise<void> {
-    const { prefix, reusable } = this.admission.localPrefix(sequence);
+    const { prefix, reusable } = this.seats.admission.localPrefix(sequence);
     const hashes = Array.from({ length: reusable }, (_, index) => sequence.hashes.at(index));
     if (prefix.length < reusable) sequence.remoteBlocks = "pending";
     const found = await count(hashes);
     sequence.remoteBlocks = found ?? 0;
-    for (const hash of hashes.slice(found ?? reusable, prefix.length)) this.ledger.republish(hash);
+    for (const hash of hashes.slice(found ?? reusable, prefix.length)) this.seats.ledger.republish(hash);
   }
 
   /** No event follows. Does nothing to a sequence that has ended. */
   cancel(sequence: Sequence): void {
-    const place = this.running.findIndex((entry) => entry.sequence === sequence);
+    const { seats } = this;
+    const place = seats.running.findIndex((entry) => entry.sequence === sequence);
     if (place < 0) {
-      const queued = this.waiting.indexOf(sequence);
-      if (queued >= 0) this.waiting.splice(queued, 1);
-      this.cutShort.delete(sequence);
+      seats.waiting.remove(sequence);
+      seats.cutShort.delete(sequence);
     } else if (this.inFlight) {
-      this.running[place].cancelled = true;
+      seats.running[place].cancelled = true;
     } else {
-      this.close(this.running.splice(place, 1)[0]);
+      seats.close(seats.running.splice(place, 1)[0]);
     }
   }
 
   /** The next step, if there is anything to tell the workers. */
   plan(): StepPlan | undefined {
     if (this.inFlight) throw new Error("the last step has not completed");
-    const { running, limits, tierRules } = this;
-    const chunks: Chunk[] = [];
-    const acts: Act[] = [];
-    const openSequences: SequenceToOpen[] = [];
+    const { seats } = this;
+    const { running, ledger, tierRules } = seats;
+    const { speculativeConfig, maxNumBatchedTokens, evenDepth } = this.limits;
     tierRules?.beginStep(running, this.waiting);
     for (const entry of running) [entry.chunk, entry.acting] = [undefined, false];
-    let budget = limits.maxNumBatchedTokens;
-    for (let place = 0; budget > 0; place++) {
-      if (place === running.length) {
-        const opening = this.admitNext();
-        if (!opening) break;
-        openSequences.push(opening);
-      } else {
-        const { sequence, spared } = running[place];
-        if (tierRules && !tierRules.givesTurn(sequence, sequence.computed, spared, running)) break;
-      }
-      const turn = this.makeTurn(place, budget);
-      if (!turn) break;
-      if ("tokens" in turn) chunks.push(turn);
-      else acts.push(turn);
-      budget -= "tokens" in turn ? turn.tokens.length : 1;
-    }
-    while (running.at(-1)?.isPaused && tierRules?.mustPreempt) this.preemptYoungest();
-    const { speculativeConfig, maxNumBatchedTokens } = limits;
-    if (speculativeConfig) addDrafts(running, this.ledger, speculativeConfig, maxNumBatchedTokens - budget, budget);
-    const changes = this.ledger.takeChanges();
+    const streamsWait = running.some(({ sequence }) => sequence.isDecoding && !sequence.isBackground);
+    const budget = new StepBudget(maxNumBatchedTokens, streamsWait ? evenDepth : undefined);
+    const planner = new StepPlanner(seats, budget);
+    planner.fill();
+    while (running.at(-1)?.isPaused && tierRules?.mustPreempt) seats.preemptLast();
+    if (speculativeConfig) addDrafts(running, ledger, speculativeConfig, budget.rows, budget.left);
+    const changes = ledger.takeChanges();
     if (running.length === 0 && changes.closeSequences.length === 0) return undefined;
     const pauses = running
       .filter(({ isPaused }) => isPaused)
       .map(({ table, sequence }) => ({ sequenceId: table.sequenceId, position: sequence.computed }));
+    const { openSequences, acts, chunks } = planner;
     this.inFlight = { ...changes, openSequences, pauses, acts, chunks };
     return this.inFlight;
   }
@@ -159,18 +164,18 @@ export class Scheduler {
     }
     const crowded = new Set(ranks.flatMap(({ crowdedSequences }) => crowdedSequences));
     const lost = new Set(ranks.flatMap(({ lostSequences }) => lostSequences));
-    const events: SequenceEvent[] = Array.from(this.cutShort, ([sequence, update]) => ({ sequence, update }));
-    this.cutShort.clear();
+    const { seats } = this;
+    const events = this.takeCutShort();
     const continuing: Running[] = [];
     const retrying: Sequence[] = [];
     let nextResult = 0;
-    for (const entry of this.running) {
+    for (const entry of seats.running) {
       const { sequence, table, chunk, cancelled } = entry;
       const result = chunk && results[nextResult++];
       const isVoid = lost.has(table.sequenceId) || crowded.has(table.sequenceId);
       if (isVoid || (result?.notFinite && chunk?.draftCount === 0)) {
-        this.ledger.discard(table);
-        this.admission.reconsider();
+        seats.ledger.discard(table);
+        seats.admission.reconsider();
         if (cancelled) continue;
         const event = this.afterFailure(entry, isVoid, crowded.has(table.sequenceId));
         if (event) events.push(event);
@@ -178,30 +183,26 @@ export class Scheduler {
         continue;
       }
       const update = this.endTurn(entry, result, reportsOf.get(table.sequenceId) ?? []);
+      if (chunk) sequence.suspicion.reach(sequence.computed);
       if (update && !cancelled) events.push({ sequence, update });
-      if (update?.finish || cancelled) this.close(entry);
+      if (update?.finish || cancelled) seats.close(entry);
       else continuing.push(entry);
     }
-    this.running = continuing;
-    this.waiting.unshift(...retrying);
+    seats.running = continuing;
+    seats.waiting.putBack(retrying);
     return events;
   }
 
-  /** Preempts younger sequences for the room that it needs. Nothing, if it had to give way itself. */
-  private makeTurn(place: number, budget: number): Chunk | Act | undefined {
-    const { running } = this;
-    for (; place < running.length; this.preemptYoungest()) {
-      // Each younger sequence is left one token. An act counts as one.
-      const turn = this.turns.begin(running[place], budget - (running.length - 1 - place), running);
-      if (turn) return turn;
-    }
-    return undefined;
+  private takeCutShort(): SequenceEvent[] {
+    const events = Array.from(this.seats.cutShort, ([sequence, update]) => ({ sequence, update }));
+    this.seats.cutShort.clear();
+    return events;
   }
 
   private endTurn(entry: Running, result: ChunkResult | undefined, reports: KvReport[]): TokenUpdate | undefined {
     const { chunk } = entry;
-    if (!chunk || !result) return entry.acting ? this.turns.endAct(entry, reports) : undefined;
-    const update = this.turns.endChunk(entry, chunk, result, reports);
+    if (!chunk || !result) return entry.acting ? this.seats.turns.endAct(entry, reports) : undefined;
+    const update = this.seats.turns.endChunk(entry, chunk, result, reports);
     this.draftedTokens += chunk.draftCount;
     if (update && chunk.draftCount > 0) this.acceptedTokens += update.tokens.length - 1;
     return update;
@@ -215,42 +216,8 @@ export class Scheduler {
   ): SequenceEvent | undefined {
     if (lastUpdate) return { sequence, update: lastUpdate };
     const error = lostKv
-      ? this.tierRules?.reasonToGiveUp(sequence, crowded)
+      ? this.seats.tierRules?.reasonToGiveUp(sequence, crowded)
       : new Error("the model's logits are not finite for this input");
     return error && { sequence, error };
-  }
-
-  private admitNext(): SequenceToOpen | undefined {
-    const { geometry, limits, ledger, running, tierRules } = this;
-    const sequence = this.waiting.at(0);
-    if (!sequence || running.length >= limits.maxNumSeqs) return undefined;
-    tierRules?.beforeAdmitting(sequence, running);
-    const offer = this.admission.offer(sequence, running);
-    if (!offer) return undefined;
-    const { prefix, end, spared, needed } = offer;
-    const cachedLength = end * geometry.blockTokens;
-    if (tierRules && !tierRules.givesTurn(sequence, cachedLength, spared, running, needed)) return undefined;
-    this.waiting.shift();
-    const table = ledger.open(sequence.hashes, prefix, end);
-    running.push(new Running(sequence, table, spared, geometry, limits.sizes));
-    return {
-      ...sequence.open(table.sequenceId, ledger.blocksOf(table), cachedLength),
-      ...this.policyMessages.of(sequence.request),
-    };
-  }
-
-  /** The oldest sequence is never preempted, since it fits the pool alone. */
-  private preemptYoungest(): void {
-    const [youngest] = this.running.splice(-1);
-    const { sequence, lastUpdate } = youngest;
-    this.close(youngest);
-    if (lastUpdate) this.cutShort.set(sequence, lastUpdate);
-    else this.waiting.unshift(sequence);
-    this.preemptions++;
-  }
-
-  private close({ table }: Running): void {
-    this.ledger.close(table);
-    this.admission.reconsider();
   }
 }

@@ -9,6 +9,7 @@ import type { ScoredToken, SpeculativeConfig, TokenRequest, TokenUpdate } from "
 import { BlockHashes } from "./block-hashes.ts";
 import { PromptLookup } from "./prompt-lookup.ts";
 import { reusableUnder } from "./retention-run.ts";
+import { Suspicion } from "./suspicion.ts";
 
 /** An update, short of what is known of the KV. */
 export type Progress = Omit<TokenUpdate, "kv" | "kept">;
@@ -33,6 +34,9 @@ export class Sequence {
   remoteBlocks: number | "pending" = 0;
   /** Times that it has lost KV to a tier. It then trusts no cache. */
   faults = 0;
+  /** Later requests that have passed it in the queue. */
+  overtaken = 0;
+  readonly suspicion = new Suspicion();
   private readonly promptScores: ScoredToken[] = [];
   private cachedTokens?: number;
   private lookup?: PromptLookup;
@@ -47,6 +51,29 @@ export class Sequence {
     this.maxTokens = request.maxTokens;
     this.hashes = new BlockHashes(this.tokens, blockTokens, request.cacheSalt);
     this.lookup = speculation && new PromptLookup(this.tokens, this.promptLength, speculation);
+  }
+
+  get priority(): number {
+    return this.request.priority ?? 0;
+  }
+
+  get isBackground(): boolean {
+    return this.request.background ?? false;
+  }
+
+  /** It has been admitted, here or on another replica. */
+  get hasStarted(): boolean {
+    return this.cachedTokens !== undefined;
+  }
+
+  /** Its reader is waiting for the next of many tokens. */
+  get isDecoding(): boolean {
+    return this.tokens.length > this.promptLength && this.rowsLeft <= 1;
+  }
+
+  /** While it is open. */
+  get rowsLeft(): number {
+    return this.knownLength - this.computed;
   }
 
   /** Positions to compute before the next update. With nothing to sample, the prompt's last row has no use. */
