@@ -5,6 +5,7 @@ import type { RunningServer, ServerOptions } from "../coordinator/server.ts";
 import { checkDriver, chooseDevice } from "./device-choice.ts";
 import { type AccessFlags, addAccessFlags, readAccess, type ServerAccess } from "./flags/access.ts";
 import { batchedTokensOption, blockSizeOption } from "./flags/blocks.ts";
+import { addClusterFlags, type ClusterFlags } from "./flags/cluster.ts";
 import {
   addModelFlags,
   addShardingFlags,
@@ -29,7 +30,13 @@ import { integer, notBlank, repeatable, size } from "./flags/values.ts";
 /** The launcher's way to build the worker and the addon, and one further module, if they are missing or stale. */
 export type BuildRanks = (extra?: "cuda" | "gloo") => Promise<void>;
 
-export interface ServeFlags extends AccessFlags, ModelFlags, ShardingFlags, OffloadingFlags, PolicyOptions {
+export interface ServeFlags
+  extends AccessFlags,
+    ClusterFlags,
+    ModelFlags,
+    ShardingFlags,
+    OffloadingFlags,
+    PolicyOptions {
   host: string;
   port: number;
   grpcPort: number;
@@ -57,7 +64,7 @@ export function addServeFlags(
   defaults: { model?: string; ranks: number; logLevel: string; device?: DeviceFlag },
 ): Command {
   const port = integer(0, 65_535);
-  addShardingFlags(addModelFlags(command, defaults.model), defaults.ranks);
+  addClusterFlags(addShardingFlags(addModelFlags(command, defaults.model), defaults.ranks));
   addAccessFlags(command);
   return addOffloadingFlags(addPolicyFlags(command, "dense"))
     .option("--host <host>", "address to listen on", notBlank, "127.0.0.1")
@@ -91,7 +98,8 @@ export function addServeFlags(
     .option("--json", "print the addresses as one line of JSON");
 }
 
-function closeOnSignals(server: RunningServer): void {
+/** SIGTERM lets the running requests finish first. */
+function closeOnSignals(server: RunningServer, drainSeconds: number, logger: ServerOptions["logger"]): void {
   let closing = false;
   const close = async () => {
     // Under npm, one Ctrl-C arrives twice.
@@ -101,7 +109,12 @@ function closeOnSignals(server: RunningServer): void {
     await server.close();
     process.exit(0);
   };
-  process.on("SIGINT", close).on("SIGTERM", close);
+  const drain = async () => {
+    logger.info(`stopping: running requests have ${drainSeconds} s to finish`);
+    await server.engine.drain(1000 * drainSeconds);
+    await close();
+  };
+  process.on("SIGINT", close).on("SIGTERM", drain);
 }
 
 /** Starts a server that runs until a signal closes it. */
@@ -112,7 +125,7 @@ export async function runServer(
   const { startServer } = await import("../coordinator/server.ts");
   const servedModelName = flags.servedModelName ?? flags.model;
   const server = await startServer({ ...flags, ...options, servedModelName, ...precisionOf(flags) });
-  closeOnSignals(server);
+  closeOnSignals(server, flags.shutdownTimeout, options.logger);
   return server;
 }
 
@@ -122,7 +135,8 @@ export async function startServing(flags: ServeFlags, buildRanks: BuildRanks): P
   checkDriver(flags.device);
   const access = await readAccess(flags);
   const modelPath = await fetchModel(flags);
-  const { device, explanation } = await chooseDevice(flags.device, flags.tensorParallelSize, buildRanks);
+  const ranks = flags.tensorParallelSize * (flags.dataParallelSize ?? 1);
+  const { device, explanation } = await chooseDevice(flags.device, ranks, buildRanks);
   await buildRanks();
   const logger = (await import("./logger.ts")).createLogger(flags.logLevel);
   if (explanation) logger.info(explanation);

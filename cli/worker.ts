@@ -1,28 +1,35 @@
 import { existsSync } from "node:fs";
 import { isIP } from "node:net";
 import { Command, InvalidArgumentError } from "commander";
+
 import type { Logger } from "pino";
 import { UserError } from "../common/errors.ts";
 import { glooAddonPath, readManifest } from "../common/installation.ts";
-import { spawnRanks } from "../common/ranks/rank-process.ts";
-import type { JoinSettings, RankNotice } from "../common/ranks/settings.ts";
+import { addressOfPeer } from "../common/ranks/link.ts";
+
+import type { JoinSettings } from "../common/ranks/settings.ts";
 import { checkDriver, chooseDevice } from "./device-choice.ts";
 import { addModelFlags, fetchModel, type ModelFlags } from "./flags/model.ts";
 import {
-  addSecretFlags,
   type DeviceFlag,
   deviceOption,
   logLevelOption,
-  readSecret,
-  type SecretFlags,
+  shutdownTimeoutOption,
   threadsOption,
   timeoutOption,
 } from "./flags/ranks.ts";
-import { integer } from "./flags/values.ts";
+import { integer, notBlank } from "./flags/values.ts";
+import { addWorkerLinkFlags, readWorkerLink, type WorkerLinkFlags } from "./flags/worker-link.ts";
 import type { BuildRanks } from "./serve.ts";
+import type { Supervisor } from "./worker/supervisor.ts";
 
-interface WorkerFlags extends ModelFlags, SecretFlags {
+interface WorkerFlags extends ModelFlags, WorkerLinkFlags {
   coordinator?: string;
+  coordinatorPool?: string;
+  group?: string;
+  healthHost: string;
+  healthPort?: number;
+  shutdownTimeout: number;
   localRanks: number;
   device: DeviceFlag;
   threads?: number;
@@ -30,8 +37,6 @@ interface WorkerFlags extends ModelFlags, SecretFlags {
   collectiveTimeout: number;
   logLevel: string;
 }
-
-const EXIT_GRACE_MS = 2000;
 
 function hostAndPort(text: string): string {
   const port = Number(/^(?:\[[\da-f:.]+\]|[\w.-]+):(\d+)$/i.exec(text)?.[1]);
@@ -44,47 +49,31 @@ function ownAddress(text: string): string {
   throw new InvalidArgumentError("Expected an IP address of this host that the other workers can reach.");
 }
 
-/** Runs ranks until one ends or `stop` aborts, and then ends them all. Throws the cause, unless it was an orderly end. */
-export async function superviseRanks(count: number, join: JoinSettings, logger: Logger, stop: AbortSignal) {
-  const ranks = spawnRanks(count, { join });
-  // A rank's last words count at once, since one that is stuck in a driver may never exit by itself.
-  const failures = ranks.map(
-    (rank, index) =>
-      new Promise<string | undefined>((resolve) => {
-        rank.onMessage(({ news, failure }: RankNotice) => {
-          if (news) logger.info(news);
-          if (failure) resolve(failure);
-        });
-        void rank.ended.then((ending) => resolve(rank.succeeded ? undefined : `local rank ${index} ${ending}`));
-      }),
-  );
-  const stopped = new Promise<undefined>((resolve) => stop.addEventListener("abort", () => resolve(undefined)));
-  const failure = await Promise.race([...failures, stopped]);
-  await Promise.all(ranks.map((rank) => rank.stop(EXIT_GRACE_MS)));
-  if (failure) throw new UserError(failure);
-  if (!stop.aborted) logger.info("the coordinator has shut down");
+function groupName(text: string): string {
+  if (/^[a-z\d][\w.-]{0,252}$/i.test(text)) return text;
+  throw new InvalidArgumentError("Expected a name of letters, digits, dots, dashes and underscores.");
 }
 
-async function work(flags: WorkerFlags, buildRanks: BuildRanks): Promise<void> {
-  const { coordinator, localRanks, threads, collectiveAddress } = flags;
-  const secret = await readSecret(flags);
-  if (!coordinator) throw new UserError("say where the coordinator listens for workers: --coordinator HOST:PORT");
-  checkDriver(flags.device);
-  const [{ openCheckpoint }, { fingerprintOf }, { createLogger }] = await Promise.all([
+function whereToJoin({ coordinator, coordinatorPool, group }: WorkerFlags) {
+  if (coordinator && coordinatorPool) throw new UserError("give --coordinator or --coordinator-pool, not both");
+  if (coordinator) return { coordinator, group };
+  if (!coordinatorPool) throw new UserError("say where the coordinator listens for workers: --coordinator HOST:PORT");
+  if (!group) throw new UserError("--coordinator-pool needs --group, so that a group's workers choose alike");
+  return { coordinator: coordinatorPool, coordinatorName: addressOfPeer(coordinatorPool), group };
+}
+
+async function joinSettings(flags: WorkerFlags, buildRanks: BuildRanks, logger: Logger) {
+  const { localRanks, threads, collectiveAddress } = flags;
+  const [{ openCheckpoint }, { fingerprintOf }] = await Promise.all([
     import("../common/checkpoint/open.ts"),
     import("../common/checkpoint/fingerprint.ts"),
-    import("./logger.ts"),
   ]);
-  const logger = createLogger(flags.logLevel);
   const checkpoint = await openCheckpoint(await fetchModel(flags));
   const { device, explanation } = await chooseDevice(flags.device, localRanks, buildRanks);
   await buildRanks(flags.device === "cuda" ? undefined : "gloo");
   if (explanation) logger.info(explanation);
-
-  const stop = new AbortController();
-  for (const signal of ["SIGINT", "SIGTERM"]) process.on(signal, () => stop.abort());
-  const join: JoinSettings = {
-    ...{ coordinator, secret, threads, collectiveAddress },
+  return {
+    ...{ threads, collectiveAddress },
     version: readManifest().version,
     modelPath: checkpoint.path,
     modelFingerprint: fingerprintOf(checkpoint),
@@ -92,14 +81,36 @@ async function work(flags: WorkerFlags, buildRanks: BuildRanks): Promise<void> {
     devices: flags.device === "auto" && device === "cuda" ? ["cuda", "cpu"] : [device],
     hasGloo: existsSync(glooAddonPath),
     silenceMs: flags.collectiveTimeout * 1000,
-  };
-  await superviseRanks(localRanks, join, logger, stop.signal);
+  } satisfies Partial<JoinSettings>;
+}
+
+async function work(flags: WorkerFlags, buildRanks: BuildRanks): Promise<void> {
+  const link = { ...(await readWorkerLink(flags)), ...whereToJoin(flags) };
+  checkDriver(flags.device);
+  const logger = (await import("./logger.ts")).createLogger(flags.logLevel);
+  let supervisor: Supervisor | undefined;
+  if (flags.healthPort) {
+    const { serveWorkerHealth } = await import("./worker/health.ts");
+    await serveWorkerHealth(flags.healthHost, flags.healthPort, () => supervisor?.isReady ?? false);
+  }
+  const join = { ...link, ...(await joinSettings(flags, buildRanks, logger)) };
+
+  const { Supervisor } = await import("./worker/supervisor.ts");
+  const [drain, stop] = [new AbortController(), new AbortController()];
+  process.on("SIGTERM", () => drain.abort()).on("SIGINT", () => stop.abort());
+  const ending = { shutdownTimeoutMs: 1000 * flags.shutdownTimeout, drain: drain.signal, stop: stop.signal };
+  const pool = flags.coordinatorPool ? {} : undefined;
+  supervisor = new Supervisor({ localRanks: flags.localRanks, join, pool, ...ending }, logger);
+  await supervisor.run();
+  process.exit(0);
 }
 
 export function workerCommand(buildRanks: BuildRanks): Command {
-  return addSecretFlags(addModelFlags(new Command("worker")))
+  return addWorkerLinkFlags(addModelFlags(new Command("worker")))
     .description("run ranks for a coordinator")
     .option("--coordinator <host:port>", "where the coordinator listens for workers", hostAndPort)
+    .option("--coordinator-pool <host:port>", "a name with one address for each of several coordinators", hostAndPort)
+    .option("--group <name>", "workers with the same name form one replica", groupName)
     .option("--local-ranks <count>", "ranks to run on this host", integer(1, 1024), 1)
     .addOption(deviceOption())
     .addOption(threadsOption())
@@ -109,6 +120,9 @@ export function workerCommand(buildRanks: BuildRanks): Command {
       ownAddress,
     )
     .addOption(timeoutOption("longest silence from the coordinator"))
+    .addOption(shutdownTimeoutOption())
+    .option("--health-port <port>", "serve /health and /health/live for probes", integer(1, 65_535))
+    .option("--health-host <host>", "address of --health-port", notBlank, "127.0.0.1")
     .addOption(logLevelOption("info"))
     .action((_model, flags: WorkerFlags) => work(flags, buildRanks));
 }

@@ -19,13 +19,18 @@ import {
   proofOf,
 } from "../common/ranks/link.ts";
 import type { JoinSettings, LocalPlace } from "../common/ranks/settings.ts";
-import type { JoinRequest, JoinResponse } from "../proto/generated/headshard/worker/v1/worker.ts";
+import type { JoinRequest, JoinResponse, Welcome } from "../proto/generated/headshard/worker/v1/worker.ts";
 import { loadJoinMethod } from "../proto/join-method.ts";
 
 const RETRY_MS = 500;
 const REFUSALS = [status.UNAUTHENTICATED, status.FAILED_PRECONDITION];
-/** The coordinator is not there yet, or it is stopping. */
+/** The coordinator is not there yet, is stopping, or has no room for now. */
 const ABSENCES = [status.UNAVAILABLE, status.CANCELLED, status.DEADLINE_EXCEEDED];
+
+let joinMethod: MethodDefinition<JoinRequest, JoinResponse> | undefined;
+
+/** Trying again would not help. */
+export class RefusedError extends Error {}
 
 /** One stream to the coordinator, on a connection of its own. */
 export class CoordinatorLink {
@@ -34,8 +39,13 @@ export class CoordinatorLink {
   private readonly stream: ClientDuplexStream<JoinRequest, JoinResponse>;
   private readonly messages: AsyncIterator<JoinResponse[]>;
 
-  constructor(join: MethodDefinition<JoinRequest, JoinResponse>, { coordinator, silenceMs }: JoinSettings) {
-    this.client = new Client(`dns:${coordinator}`, credentials.createInsecure(), {
+  constructor(join: MethodDefinition<JoinRequest, JoinResponse>, settings: JoinSettings) {
+    const { coordinator, coordinatorName, silenceMs, tls } = settings;
+    const channel = tls
+      ? credentials.createSsl(Buffer.from(tls.ca), Buffer.from(tls.key), Buffer.from(tls.cert))
+      : credentials.createInsecure();
+    this.client = new Client(`dns:${coordinator}`, channel, {
+      ...(coordinatorName && { "grpc.ssl_target_name_override": coordinatorName }),
       "grpc.max_receive_message_length": -1,
       "grpc.enable_http_proxy": 0,
       "grpc.service_config_disable_resolution": 1,
@@ -76,37 +86,66 @@ export class CoordinatorLink {
   }
 }
 
-async function greet(link: CoordinatorLink, settings: JoinSettings, place: LocalPlace): Promise<undefined> {
-  const { secret, version, modelFingerprint, devices, hasGloo } = settings;
+async function greet(
+  link: CoordinatorLink,
+  settings: JoinSettings,
+  place: LocalPlace,
+  survey: boolean,
+): Promise<Welcome> {
+  const { secret, version, modelFingerprint, devices, hasGloo, group = "" } = settings;
   const { workerId, localRank, localRanks } = place;
   const nonces = { coordinator: (await link.receive("challenge")).nonce, rank: newNonce() };
-  const identity = { workerId, localRank, localRanks, pid: process.pid, host: hostname() };
+  const identity = { workerId, localRank, localRanks, group, survey, pid: process.pid, host: hostname() };
   const proof = proofOf(secret, "rank", nonces);
   link.send({ hello: { nonce: nonces.rank, proof, version, modelFingerprint, devices, hasGloo, ...identity } });
-  if (!isProof((await link.receive("welcome")).proof, secret, "coordinator", nonces)) {
-    throw new Error(`the server at ${settings.coordinator} does not know the secret`);
-  }
+  const welcome = await link.receive("welcome");
+  if (isProof(welcome.proof, secret, "coordinator", nonces)) return welcome;
+  throw new RefusedError(`the server at ${settings.coordinator} does not know the secret`);
 }
 
-/** Dials until the coordinator is there and has admitted this rank. `onAbsent` hears of the first miss. */
+/** One try. Returns why the coordinator is absent, or throws a RefusedError. */
+export async function knock(
+  settings: JoinSettings,
+  place: LocalPlace,
+  { survey = false, deadlineMs = HANDSHAKE_DEADLINE_MS } = {},
+): Promise<{ link: CoordinatorLink; welcome: Welcome } | { absence: string }> {
+  joinMethod ??= loadJoinMethod(packageRoot);
+  const link = new CoordinatorLink(joinMethod, settings);
+  const deadline = setTimeout(() => link.close(), deadlineMs);
+  // A survey's stream ends well just after its welcome.
+  const failed = link.ended.then((ending) => (ending.code === status.OK ? sleep(RETRY_MS, ending) : ending));
+  const outcome = await Promise.race([greet(link, settings, place, survey), failed])
+    .catch((error) => {
+      link.close();
+      throw error;
+    })
+    .finally(() => clearTimeout(deadline));
+  if ("proof" in outcome) return { link, welcome: outcome };
+  link.close();
+  const { code, details } = outcome;
+  if (REFUSALS.includes(code)) throw new RefusedError(`the coordinator refused this worker: ${details}`);
+  if (!ABSENCES.includes(code)) {
+    throw new RefusedError(`${settings.coordinator} is not a coordinator's --worker-port (${details})`);
+  }
+  return {
+    absence:
+      /\bE[A-Z_]{4,}\b|Name resolution failed/.exec(details)?.[0] ??
+      details.replace(/ *(\(\d{4}-|Resolution note).*/s, ""),
+  };
+}
+
+/** Dials until the coordinator is there and has admitted this rank. `onAbsent` hears of each new cause of a miss. */
 export async function joinCoordinator(
   settings: JoinSettings,
   place: LocalPlace,
   onAbsent: (cause: string) => void,
 ): Promise<CoordinatorLink> {
-  const join = loadJoinMethod(packageRoot);
-  for (let attempt = 0; ; attempt++) {
-    const link = new CoordinatorLink(join, settings);
-    const deadline = setTimeout(() => link.close(), HANDSHAKE_DEADLINE_MS);
-    const ending = await Promise.race([greet(link, settings, place), link.ended]).finally(() => clearTimeout(deadline));
-    if (!ending) return link;
-    link.close();
-    const { code, details } = ending;
-    if (REFUSALS.includes(code)) throw new Error(`the coordinator refused this worker: ${details}`);
-    if (!ABSENCES.includes(code)) {
-      throw new Error(`${settings.coordinator} is not a coordinator's --worker-port (${details})`);
-    }
-    if (attempt === 0) onAbsent(/\bE[A-Z_]{4,}\b|Name resolution failed/.exec(details)?.[0] ?? details);
+  const causes = new Set<string>();
+  while (true) {
+    const outcome = await knock(settings, place);
+    if ("link" in outcome) return outcome.link;
+    if (!causes.has(outcome.absence)) onAbsent(outcome.absence);
+    causes.add(outcome.absence);
     await sleep(RETRY_MS);
   }
 }

@@ -4,7 +4,8 @@ import { openCheckpoint } from "../common/checkpoint/open.ts";
 import { availableCores } from "../common/cores.ts";
 import { messageOf } from "../common/errors.ts";
 import { usableMemoryBytes } from "../common/memory.ts";
-import type { JoinSettings, LocalPlace, RankNotice } from "../common/ranks/settings.ts";
+import { notifyParent, startPulse } from "../common/ranks/rank-process.ts";
+import type { JoinSettings, LocalPlace, RankNotice, RankOrder } from "../common/ranks/settings.ts";
 import { type CoordinatorLink, joinCoordinator } from "./coordinator-link.ts";
 import { addressTowards } from "./devices/gloo.ts";
 import type { Group } from "./devices/group.ts";
@@ -17,10 +18,8 @@ const LAST_WORDS_MS = 1000;
 
 let lastDuty: (() => Promise<void>) | undefined;
 
-const notify = (notice: RankNotice) => new Promise((sent) => (process.send ? process.send(notice, sent) : sent(null)));
-
-async function exit(failure?: string): Promise<never> {
-  if (failure) await notify({ failure });
+async function exit(failure?: string, fault?: RankNotice["fault"]): Promise<never> {
+  if (failure) await notifyParent({ failure, fault });
   await Promise.race([lastDuty?.(), sleep(LAST_WORDS_MS)]);
   process.exit(failure ? 1 : 0);
 }
@@ -52,41 +51,45 @@ async function follow(link: CoordinatorLink, settings: JoinSettings, place: Loca
     },
   };
   const checkpoint = await openCheckpoint(settings.modelPath);
-  const threads =
-    settings.threads || assignment.threads || Math.max(1, Math.floor(availableCores() / place.localRanks));
+  const { firstGpu = 0, hostRanks = place.localRanks } = settings;
+  const threads = settings.threads || assignment.threads || Math.max(1, Math.floor(availableCores() / hostRanks));
   const glooAddress = async () => settings.collectiveAddress ?? (await addressTowards(link.peerAddress));
   const { device, kernelForm, name, gpuMemory } =
     assignment.device === "cuda"
-      ? await openCheckedGpu(place.localRank, exact, group)
+      ? await openCheckedGpu(firstGpu + place.localRank, exact, group)
       : await openCpuRank({ threads, exact }, group, place.localRanks < rankCount ? await glooAddress() : undefined);
 
   // The pool is sized last, from the memory that the rest leaves.
   const { rank, cache, weightBytes } = await loadOnDevice(device, checkpoint, { ...assignment, poolBlocks: 1 }, index);
-  const hostBytes = `${Math.floor(usableMemoryBytes() / place.localRanks)}`;
+  const hostBytes = `${Math.floor(usableMemoryBytes() / hostRanks)}`;
   const gpu = gpuMemory?.() ?? null;
   link.send({ loaded: { kernelForm, deviceName: name, weightBytes: `${weightBytes}`, hostBytes, gpu } });
   const offloading = assignment.offloading ? await openOffloading(device, assignment.offloading) : undefined;
   lastDuty = offloading && (() => offloading.pager.close());
   cache.resize(await link.receive("pool"), offloading);
   link.send({ ready: { poolBytes: `${cache.poolBytes}`, pool: cache.usage() } });
-  void notify({ news: `rank ${index} of ${rankCount} is ready on ${name}` });
+  startPulse();
+  void notifyParent({ news: `rank ${index} of ${rankCount} is ready on ${name}` });
 
   while (true) link.send({ result: await rank.step(await link.receive("plan")) });
 }
 
 /** Joins a group and carries out its plans until the link ends, and with it the process. */
 export async function serveRank(settings: JoinSettings, place: LocalPlace): Promise<void> {
-  const tell = (news: string) => place.localRank === 0 && void notify({ news });
+  const tell = (news: string) => place.localRank === 0 && void notifyParent({ news });
   const link = await joinCoordinator(settings, place, (cause) =>
     tell(`waiting for the coordinator at ${settings.coordinator} (${cause})`),
-  ).catch((error) => exit(messageOf(error)));
+  ).catch((error) => exit(messageOf(error), "refused"));
   tell(`joined the coordinator at ${settings.coordinator}`);
-  void link.ended.then((ending) => exit(failureOf(ending)));
+  void notifyParent({ joined: true });
+  process.on("message", ({ leave }: RankOrder) => leave && link.send({ leaving: true }));
+  let ownFailure: string | undefined;
+  void link.ended.then((ending) => (ownFailure ? exit(ownFailure, "own") : exit(failureOf(ending))));
   try {
     await follow(link, settings, place);
   } catch (error) {
-    const failure = messageOf(error);
-    link.send({ failure });
-    setTimeout(() => exit(failure), LAST_WORDS_MS);
+    ownFailure = messageOf(error);
+    link.send({ failure: ownFailure });
+    setTimeout(() => exit(ownFailure, "own"), LAST_WORDS_MS);
   }
 }

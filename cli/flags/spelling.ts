@@ -3,6 +3,7 @@ import type { Command } from "commander";
 /** vLLM's short flags of several letters, which commander cannot declare. */
 const SHORT_FLAGS = new Map([
   ["-tp", "--tensor-parallel-size"],
+  ["-dp", "--data-parallel-size"],
   ["-dcp", "--decode-context-parallel-size"],
 ]);
 

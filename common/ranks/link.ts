@@ -11,6 +11,13 @@ export interface Nonces {
   rank: Uint8Array;
 }
 
+/** For mutual TLS, in PEM. */
+export interface LinkCertificates {
+  key: string;
+  cert: string;
+  ca: string;
+}
+
 export const newNonce = (): Buffer => randomBytes(NONCE_BYTES);
 
 /** Holds for one stream and one direction, so it cannot be replayed or sent back. */

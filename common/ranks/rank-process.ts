@@ -3,13 +3,14 @@ import { randomUUID } from "node:crypto";
 import { closeSync } from "node:fs";
 import { installationEnvironment, workerEntry } from "../installation.ts";
 import { openNamelessFile } from "./nameless-file.ts";
-import type { LocalPlace, RankTask } from "./settings.ts";
+import { PULSE_MS, PulseWatch, STUCK_AFTER_PULSES } from "./pulse.ts";
+import type { LocalPlace, RankNotice, RankTask } from "./settings.ts";
 
 const STDERR = 2;
 /** Where a rank finds the file that it shares with the other local ranks. */
 export const SHARED_FILE_DESCRIPTOR = 3;
 
-/** One local rank. It exits when its standard input closes, so it cannot outlive this process. */
+/** One local rank. It exits when its standard input closes, so it cannot outlive this process, and is killed if it is stuck. */
 export class RankProcess {
   /** Resolves, after its last message, to how it ended, as in "exited with code 1". */
   readonly ended: Promise<string>;
@@ -20,12 +21,18 @@ export class RankProcess {
       env: { ...process.env, ...installationEnvironment, HEADSHARD_RANK_TASK: JSON.stringify(task) },
       stdio: ["pipe", STDERR, STDERR, sharedFile ?? "ignore", "ipc"],
     });
-    this.ended = new Promise((resolve) => {
+    let stuck: string | undefined;
+    const watch = new PulseWatch(this.child.pid ?? 0, () => {
+      stuck = `was stuck for ${(STUCK_AFTER_PULSES * PULSE_MS) / 1000} s`;
+      this.child.kill("SIGKILL");
+    });
+    this.onMessage(({ pulse }: RankNotice) => pulse && watch.beat());
+    this.ended = new Promise<string>((resolve) => {
       this.child.on("error", (error) => resolve(`could not be run: ${error.message}`));
       this.child.on("close", (code, signal) =>
-        resolve(signal ? `was killed by ${signal}` : `exited with code ${code}`),
+        resolve(stuck ?? (signal ? `was killed by ${signal}` : `exited with code ${code}`)),
       );
-    });
+    }).finally(() => watch.stop());
   }
 
   get succeeded(): boolean {
@@ -70,4 +77,13 @@ export function takeRankTask(): RankTask & LocalPlace {
   // The pipe closes even when the parent is killed outright.
   process.stdin.on("close", () => process.exit()).resume();
   return JSON.parse(process.env.HEADSHARD_RANK_TASK ?? "");
+}
+
+export const notifyParent = (notice: RankNotice) =>
+  new Promise((sent) => (process.send ? process.send(notice, sent) : sent(null)));
+
+export function startPulse(): void {
+  const beat = () => void notifyParent({ pulse: true });
+  beat();
+  setInterval(beat, PULSE_MS).unref();
 }

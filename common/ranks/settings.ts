@@ -1,3 +1,5 @@
+import type { LinkCertificates } from "./link.ts";
+
 export type DeviceKind = "cpu" | "cuda";
 
 export const DEFAULT_COLLECTIVE_TIMEOUT_SECONDS = 60;
@@ -10,6 +12,14 @@ export interface JoinSettings {
   /** host:port */
   coordinator: string;
   secret: string;
+  tls?: LinkCertificates;
+  /** The name that the coordinator's certificate must have, if not its address. */
+  coordinatorName?: string;
+  /** Workers with the same one form a replica. */
+  group?: string;
+  /** When replicas share a host: the GPU of local rank 0, and the ranks that share its cores and memory. */
+  firstGpu?: number;
+  hostRanks?: number;
   version: string;
   /** A GGUF file or a Hugging Face folder on this host. */
   modelPath: string;
@@ -37,7 +47,7 @@ export type RankTask = { join: JoinSettings } | { selftest: SelftestSettings };
 /** A rank among those that one command started. */
 export interface LocalPlace {
   workerId: string;
-  /** Also the ordinal of its GPU. */
+
   localRank: number;
   localRanks: number;
 }
@@ -45,6 +55,18 @@ export interface LocalPlace {
 /** What a rank that joins tells the command that started it. */
 export interface RankNotice {
   news?: string;
+  /** A coordinator has admitted it. */
+  joined?: boolean;
+  /** It is ready, and its event loop turns. */
+  pulse?: boolean;
   /** Its last words. */
   failure?: string;
+  /** Who is at fault: the rank itself, or its settings, which the coordinator refuses. Otherwise, someone else. */
+  fault?: "own" | "refused";
+}
+
+/** What that command may tell a rank. */
+export interface RankOrder {
+  /** Ask the coordinator to finish the group's requests and end it. */
+  leave: true;
 }

@@ -1,9 +1,8 @@
-import { randomBytes } from "node:crypto";
 import type { Logger } from "pino";
 import { messageOf } from "../../common/errors.ts";
 import { Exchange } from "../../common/ranks/exchange.ts";
-import { addressOfPeer } from "../../common/ranks/link.ts";
 import { type RankProcess, spawnRanks } from "../../common/ranks/rank-process.ts";
+import type { JoinSettings } from "../../common/ranks/settings.ts";
 import type {
   Assignment,
   Hello,
@@ -16,22 +15,24 @@ import type {
 } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import { RankLink } from "./rank-link.ts";
 import { type Requirements, Roster } from "./roster.ts";
-import { type EncodeMessage, type RankStream, type WorkerAccess, WorkerServer } from "./worker-server.ts";
+import type { RankStream, Refusal } from "./worker-server.ts";
 
 export interface GroupListener {
   /** Every rank has loaded its slice. Returns the size of each one's pool, or throws why there can be none. */
   sizePool(ranks: Loaded[]): PoolSize;
   onReady(): void;
   onResult(rank: number, result: StepResult): void;
+  /** A worker was told to stop. */
+  onLeaving(): void;
   /** Called at most once, with the rank and the cause. The other ranks are being stopped. */
   onFailure(reason: string): void;
 }
 
-export interface GroupSpec extends Omit<Requirements, "rankCount"> {
+export interface GroupSpec extends Requirements {
   assignment: Omit<Assignment, "rank" | "device">;
-  /** Where workers that run apart dial in. Without it, the group starts its own ranks on `modelPath`. */
-  workers?: WorkerAccess;
-  modelPath: string;
+  encode(message: JoinResponse): Buffer;
+  /** With it, the group starts its own ranks. */
+  join?: JoinSettings;
 }
 
 /** For a rank to start, or to begin an exchange, and for a step beyond the collectives' deadline, which says more. */
@@ -50,7 +51,7 @@ export class RankGroup {
   private readonly exchange: Exchange;
   private readonly processes: RankProcess[] = [];
   private readonly endings: string[] = [];
-  private readonly encode: EncodeMessage;
+
   private readonly watchdog: NodeJS.Timeout;
   private causeTimer?: NodeJS.Timeout;
   private sent = 0;
@@ -60,52 +61,35 @@ export class RankGroup {
   private secondsPerToken = 0;
   private stopped?: Promise<void>;
 
-  static async launch(spec: GroupSpec, listener: GroupListener, logger: Logger): Promise<RankGroup> {
-    const access = spec.workers ?? { host: "127.0.0.1", port: 0, secret: randomBytes(32).toString("hex") };
-    const server = new WorkerServer(access, spec.workers && spec.assignment.collectiveTimeoutMs);
-    const address = await server.listen();
-    try {
-      return new RankGroup(server, address, access.secret, spec, listener, logger);
-    } catch (error) {
-      await server.close();
-      throw error;
-    }
-  }
-
-  private constructor(
-    private readonly server: WorkerServer,
-    readonly address: string,
-    secret: string,
+  constructor(
     private readonly spec: GroupSpec,
     private readonly listener: GroupListener,
     private readonly logger: Logger,
   ) {
-    const { assignment, workers, ...settings } = spec;
-    const { rankCount } = assignment;
-    this.roster = new Roster({ ...settings, rankCount });
+    const { rankCount } = spec.assignment;
+    this.roster = new Roster(spec);
     this.exchange = new Exchange(rankCount);
-    if (!workers) {
-      this.processes = spawnRanks(rankCount, { join: { ...settings, coordinator: address, secret, hasGloo: false } });
-    }
+    if (spec.join) this.processes = spawnRanks(rankCount, { join: spec.join });
     for (const [rank, { ended }] of this.processes.entries()) {
       void ended.then((ending) => {
         this.endings[rank] = ending;
         this.reportLossSoon(rank);
       });
     }
-    // The contract is read while the ranks boot.
-    this.encode = server.serve({
-      isStopping: () => this.stopped !== undefined,
-      refusalOf: (hello) => this.roster.refusalOf(hello),
-      onAdmitted: (hello, stream) => this.admit(hello, stream),
-      onRefused: (reason, stream) => logger.warn(`refused a worker at ${addressOfPeer(stream.getPeer())}: ${reason}`),
-    });
     this.watchdog = setInterval(() => this.checkDeadline(), 1000).unref();
   }
 
   /** Known once the group is whole. */
   get device(): string {
     return this.roster.devices[0];
+  }
+
+  get isRemote(): boolean {
+    return !this.spec.join;
+  }
+
+  get isEmpty(): boolean {
+    return this.roster.members.length === 0;
   }
 
   /** What the start is waiting for. */
@@ -127,35 +111,51 @@ export class RankGroup {
     return this.stopped;
   }
 
+  hasWorker(workerId: string): boolean {
+    return this.roster.hasWorker(workerId);
+  }
+
+  refusalOf(hello: Hello): Refusal | undefined {
+    return this.roster.refusalOf(hello);
+  }
+
+  /** Ends the group, unless it has ended, and tells the listener. */
+  fail(reason: string): void {
+    if (this.stopped) return;
+    void this.stop(reason);
+    this.listener.onFailure(reason);
+  }
+
+  admit(hello: Hello, stream: RankStream): void {
+    const onMessage = (link: RankLink, message: JoinRequest) => this.take(link, message);
+    this.roster.add(new RankLink(hello, stream, { onMessage, onLost: (link) => this.lose(link) }));
+    const { assignment } = this.spec;
+    if (this.isRemote) this.logger.info(`a rank joined from ${hello.host}; ${this.progress}`);
+    if (!this.roster.isWhole) return;
+    if (this.isRemote) this.logger.info(`the group computes on ${this.device}`);
+    this.links = this.roster.members;
+    for (const [rank, link] of this.links.entries()) {
+      link.rank = rank;
+      link.send(this.spec.encode({ assignment: { ...assignment, rank, device: this.device } }));
+    }
+  }
+
   private async tearDown(failure?: string): Promise<void> {
     clearInterval(this.watchdog);
     clearTimeout(this.causeTimer);
     for (const link of this.roster.members) link.end(failure);
     await Promise.all(this.processes.map((process) => process.stop(failure ? 0 : EXIT_GRACE_MS)));
-    await this.server.close();
   }
 
-  private admit(hello: Hello, stream: RankStream): void {
-    const onMessage = (link: RankLink, message: JoinRequest) => this.take(link, message);
-    this.roster.add(new RankLink(hello, stream, { onMessage, onLost: (link) => this.lose(link) }));
-    const { workers, assignment } = this.spec;
-    if (workers) this.logger.info(`a rank joined from ${hello.host}; ${this.progress}`);
-    if (!this.roster.isWhole) return;
-    if (workers) this.logger.info(`the group computes on ${this.device}`);
-    this.links = this.roster.members;
-    for (const [rank, link] of this.links.entries()) {
-      link.rank = rank;
-      link.send(this.encode({ assignment: { ...assignment, rank, device: this.device } }));
-    }
-  }
-
-  private take(link: RankLink, { result, share, loaded, ready, failure }: JoinRequest): void {
+  private take(link: RankLink, { result, share, loaded, ready, leaving, failure }: JoinRequest): void {
     if (!this.links.length) {
       this.lose(link);
     } else if (result) {
       link.pool = result.pool;
       link.answered++;
       this.listener.onResult(link.rank, result);
+    } else if (leaving) {
+      this.listener.onLeaving();
     } else if (share) {
       this.allow(this.spec.assignment.collectiveTimeoutMs / 1000);
       const shares = this.exchange.add(link.rank, share.data);
@@ -184,13 +184,13 @@ export class RankGroup {
   }
 
   private sendToAll(message: JoinResponse): void {
-    const encoded = this.encode(message);
+    const encoded = this.spec.encode(message);
     for (const link of this.links) link.send(encoded);
   }
 
   private lose({ hello, rank }: RankLink): void {
-    if (this.links.length || !this.spec.workers) {
-      this.reportLossSoon(this.spec.workers ? rank : hello.localRank);
+    if (this.links.length || !this.isRemote) {
+      this.reportLossSoon(this.isRemote ? rank : hello.localRank);
     } else {
       for (const link of this.roster.removeWorker(hello.workerId)) link.end("a rank of this worker left");
       this.logger.warn(`the worker on ${hello.host} left; ${this.progress}`);
@@ -219,11 +219,6 @@ export class RankGroup {
   }
 
   private failRank(rank: number, cause: string): void {
-    this.fail(`rank ${rank}${this.spec.workers ? ` on ${this.links[rank].hello.host}` : ""} ${cause}`);
-  }
-
-  private fail(reason: string): void {
-    void this.stop(reason);
-    this.listener.onFailure(reason);
+    this.fail(`rank ${rank}${this.isRemote ? ` on ${this.links[rank].hello.host}` : ""} ${cause}`);
   }
 }

@@ -1,29 +1,43 @@
 import { promisify } from "node:util";
-import { Server, ServerCredentials, type ServerDuplexStream, type ServiceDefinition, status } from "@grpc/grpc-js";
+import { type MethodDefinition, Server, ServerCredentials, type ServerDuplexStream, status } from "@grpc/grpc-js";
+import type { Logger } from "pino";
 import { packageRoot } from "../../common/installation.ts";
-import { HANDSHAKE_DEADLINE_MS, isProof, keepaliveOptions, newNonce, proofOf } from "../../common/ranks/link.ts";
+import {
+  addressOfPeer,
+  HANDSHAKE_DEADLINE_MS,
+  isProof,
+  keepaliveOptions,
+  type LinkCertificates,
+  newNonce,
+  proofOf,
+} from "../../common/ranks/link.ts";
 import type { Hello, JoinRequest, JoinResponse } from "../../proto/generated/headshard/worker/v1/worker.ts";
-import { loadContract } from "../../proto/load.ts";
+import { loadJoinMethod } from "../../proto/join-method.ts";
 import { joinHostPort, listenFailure } from "../ports.ts";
 
 /** Takes encoded messages, so that a plan is encoded once for all ranks. */
 export type RankStream = ServerDuplexStream<JoinRequest, Buffer>;
-
-export type EncodeMessage = (message: JoinResponse) => Buffer;
 
 export interface WorkerAccess {
   host: string;
   /** 0 picks a free port. */
   port: number;
   secret: string;
+  /** With it, both ends show certificates that its authority has signed. */
+  tls?: LinkCertificates;
+}
+
+export interface Refusal {
+  reason: string;
+  /** Otherwise the worker waits and asks again. */
+  lasts: boolean;
 }
 
 export interface Doorkeeper {
-  isStopping(): boolean;
   /** Why a rank that has proved the secret cannot join, if it cannot. */
-  refusalOf(hello: Hello): string | undefined;
-  onAdmitted(hello: Hello, stream: RankStream): void;
-  onRefused(reason: string, stream: RankStream): void;
+  refusalOf(hello: Hello): Refusal | undefined;
+  admit(hello: Hello, stream: RankStream): void;
+  groupNames(): string[];
 }
 
 const MAX_MESSAGE_BYTES = 256 * 2 ** 20;
@@ -33,9 +47,11 @@ const CLOSE_GRACE_MS = 1000;
 /** Where ranks dial in. Even on loopback other users of the host can reach the port, hence the secret. */
 export class WorkerServer {
   private readonly server: Server;
+  private join?: MethodDefinition<JoinRequest, JoinResponse>;
 
   constructor(
     private readonly access: WorkerAccess,
+    private readonly logger: Logger,
     silenceMs?: number,
   ) {
     this.server = new Server({
@@ -48,24 +64,31 @@ export class WorkerServer {
 
   /** Resolves to host:port. */
   async listen(): Promise<string> {
-    const { host, port } = this.access;
+    const { host, port, tls } = this.access;
+    const credentials = tls
+      ? ServerCredentials.createSsl(
+          Buffer.from(tls.ca),
+          [{ private_key: Buffer.from(tls.key), cert_chain: Buffer.from(tls.cert) }],
+          true,
+        )
+      : ServerCredentials.createInsecure();
     const bind = promisify(this.server.bindAsync.bind(this.server));
-    const bound = await bind(joinHostPort(host, port), ServerCredentials.createInsecure()).catch((error) => {
+    const bound = await bind(joinHostPort(host, port), credentials).catch((error) => {
       this.server.forceShutdown();
       throw listenFailure(error, host, port, "--worker-port", "--worker-host");
     });
     return joinHostPort(host, bound);
   }
 
-  serve(doorkeeper: Doorkeeper): EncodeMessage {
-    const contract = loadContract(packageRoot, "headshard/worker/v1/worker.proto");
-    const { Join } = contract["headshard.worker.v1.WorkerService"] as ServiceDefinition;
-    const encode: EncodeMessage = Join.responseSerialize;
+  serve(doorkeeper: Doorkeeper): void {
     this.server.addService(
-      { Join: { ...Join, responseSerialize: (bytes: Buffer) => bytes } },
-      { Join: (stream: RankStream) => this.challenge(stream, doorkeeper, encode) },
+      { Join: { ...this.method, responseSerialize: (bytes: Buffer) => bytes } },
+      { Join: (stream: RankStream) => this.challenge(stream, doorkeeper) },
     );
-    return encode;
+  }
+
+  encode(message: JoinResponse): Buffer {
+    return this.method.responseSerialize(message);
   }
 
   close(): Promise<void> {
@@ -80,12 +103,19 @@ export class WorkerServer {
     });
   }
 
-  private challenge(stream: RankStream, doorkeeper: Doorkeeper, encode: EncodeMessage): void {
+  private get method(): MethodDefinition<JoinRequest, JoinResponse> {
+    this.join ??= loadJoinMethod(packageRoot);
+    return this.join;
+  }
+
+  private challenge(stream: RankStream, doorkeeper: Doorkeeper): void {
     const { secret } = this.access;
     const nonce = newNonce();
     const refuse = (code: status, details: string) => {
       stream.off("data", takeHello);
-      doorkeeper.onRefused(details, stream);
+      // One that waits asks twice a second.
+      const level = code === status.UNAVAILABLE ? "debug" : "warn";
+      this.logger[level](`refused a worker at ${addressOfPeer(stream.getPeer())}: ${details}`);
       stream.emit("error", { code, details });
     };
     const takeHello = ({ hello }: JoinRequest) => {
@@ -94,16 +124,16 @@ export class WorkerServer {
       if (!hello || !isProof(hello.proof, secret, "rank", nonces)) {
         return refuse(status.UNAUTHENTICATED, "its secret is not the coordinator's");
       }
-      // With this status the worker waits for the next coordinator.
-      if (doorkeeper.isStopping()) return refuse(status.UNAVAILABLE, "the coordinator is stopping");
       const refusal = doorkeeper.refusalOf(hello);
-      if (refusal) return refuse(status.FAILED_PRECONDITION, refusal);
-      stream.write(encode({ welcome: { proof: proofOf(secret, "coordinator", nonces) } }));
-      doorkeeper.onAdmitted(hello, stream);
+      if (refusal) return refuse(refusal.lasts ? status.FAILED_PRECONDITION : status.UNAVAILABLE, refusal.reason);
+      const proof = proofOf(secret, "coordinator", nonces);
+      stream.write(this.encode({ welcome: { proof, groups: doorkeeper.groupNames() } }));
+      if (hello.survey) stream.end();
+      else doorkeeper.admit(hello, stream);
     };
     const late = () => refuse(status.DEADLINE_EXCEEDED, "it did not answer the challenge");
     const deadline = setTimeout(late, HANDSHAKE_DEADLINE_MS).unref();
     stream.once("data", takeHello).on("cancelled", () => clearTimeout(deadline));
-    stream.write(encode({ challenge: { nonce } }));
+    stream.write(this.encode({ challenge: { nonce } }));
   }
 }

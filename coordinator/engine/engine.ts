@@ -152,11 +152,15 @@ export interface ReplicaStatus {
 
 /** Tokens in, tokens out. Text, stop strings and protocols lie above it. */
 export interface Engine {
+  /** Resolves once it can serve or is closed, or else to the reason why it never will. */
+  readonly started: Promise<string | undefined>;
   /** The most tokens, prompt and output together, that one request may have, and what sets that limit. */
   readonly maxModelLen: number;
   readonly lengthLimitedBy: "context" | "pool";
+  /** Throws an OverloadedError or an UnavailableError if so many live requests would be refused now. */
+  checkRoom(count: number): void;
   /**
-   * Queues the request at once, or throws an UnavailableError, or a UserError if its policy needs more than the pool.
+   * Queues the request at once, or throws as `checkRoom` does, or a UserError if its policy needs more than the pool.
    * Updates wait for the reader without holding up the batch. Aborting the signal, or leaving the iteration early,
    * frees the request; an abort makes the iteration throw the signal's reason.
    */
@@ -166,6 +170,8 @@ export interface Engine {
   readonly unplaced: number;
   /** Called whenever a replica's `state` changes. */
   onStateChange(listener: () => void): void;
+  /** Refuses new requests, and resolves when the live ones have been read to their ends, or the time is up. */
+  drain(timeoutMs: number): Promise<void>;
   /** Fails what is still running and waits for the workers to exit. */
   close(): Promise<void>;
 }
@@ -179,6 +185,8 @@ export interface SpeculativeConfig {
   promptLookupMax: number;
 }
 
+export const DEFAULT_QUEUE_DEPTH = 1024;
+export const DEFAULT_RECOVERY_TIMEOUT_SECONDS = 120;
 export const DEFAULT_REDIS_TIMEOUT_SECONDS = 5;
 export const DEFAULT_GPU_MEMORY_UTILIZATION = 0.9;
 
@@ -191,7 +199,15 @@ export interface EngineOptions {
   gpuMemoryUtilization?: number;
   /** In seconds. */
   collectiveTimeout?: number;
+  /** In seconds: how long requests wait when no replica is left. */
+  recoveryTimeout?: number;
   tensorParallelSize: number;
+  /** Replicas to start (default: 1) or, with `workers`, the most that may join (default: any number). */
+  dataParallelSize?: number;
+  /** Live requests that wait or run. Default: what the replicas can run, plus DEFAULT_QUEUE_DEPTH. */
+  maxNumQueuedReqs?: number;
+  /** New requests are refused while so many prompt tokens await their first token. */
+  maxNumQueuedTokens?: number;
   /** Ranks that share each cache head by holding different tokens. */
   decodeContextParallelSize: number;
   /** Per rank. Default: the cores of its host, shared among the ranks there. */

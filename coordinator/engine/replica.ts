@@ -1,199 +1,183 @@
 import type { Logger } from "pino";
-import { messageOf } from "../../common/errors.ts";
-import { indicesOf, type Shard } from "../../common/model/shard-plan.ts";
-import type { Loaded, PoolSize, StepResult } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import type { Shard } from "../../common/model/shard-plan.ts";
+import type { Loaded, PoolSize } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import { type GroupListener, type GroupSpec, RankGroup } from "../cluster/rank-group.ts";
-import type { RankLink } from "../cluster/rank-link.ts";
 import type { Scheduler, SequenceEvent } from "../scheduler/scheduler.ts";
 import type { Sequence } from "../scheduler/sequence.ts";
-import {
-  type RankStatus,
-  type ReplicaStatus,
-  type TokenRequest,
-  type TokenUpdate,
-  UnavailableError,
-} from "./engine.ts";
+import type { Capacity } from "./capacity.ts";
+import type { ReplicaStatus } from "./engine.ts";
 import type { PoolAudit } from "./pool-audit.ts";
+import { rankStatus } from "./rank-status.ts";
 import type { RemotePrefixes } from "./remote-prefixes.ts";
-import { UpdateStream } from "./update-stream.ts";
+import { StepLoop } from "./step-loop.ts";
 
-const SHUTTING_DOWN = "the server is shutting down";
-
-function rankStatus(shard: Shard, device: string, { hello, loaded, ready, pool }: RankLink): RankStatus {
-  return {
-    rank: shard.rank,
-    pid: hello.pid,
-    host: hello.host,
-    device,
-    deviceName: loaded?.deviceName ?? "",
-    queryHeads: indicesOf(shard.queryHeads),
-    cacheHeads: indicesOf(shard.cacheHeads),
-    kernelForm: loaded?.kernelForm ?? "",
-    weightBytes: Number(loaded?.weightBytes ?? 0),
-    poolBytes: Number(ready?.poolBytes ?? 0),
-    kvBytes: {
-      device: Number(pool?.usedBytes ?? 0),
-      host: pool?.tiers?.hostBytes ?? 0,
-      redis: pool?.tiers?.redisBytes ?? 0,
-    },
-    tierCounts: pool?.tiers?.counts ?? undefined,
-    pages: { free: pool?.freePages ?? 0, held: pool?.heldPages ?? 0, cached: pool?.cachedPages ?? 0 },
-  };
+export interface ReplicaOwner {
+  onReplicaChange(replica: Replica): void;
+  onOpening(sequences: readonly Sequence[]): void;
+  onEvents(events: readonly SequenceEvent[]): void;
+  /** The replica cannot finish these. */
+  onOrphans(sequences: readonly Sequence[]): void;
 }
 
-/** The step loop of one tensor-parallel group: it carries plans to the ranks and their tokens to the readers. */
+export interface ReplicaParts {
+  shards: Shard[];
+  /** Throws why the ranks can have no pool. */
+  planPool(ranks: Loaded[]): { pool: PoolSize; capacity: Capacity; scheduler: Scheduler; audit: PoolAudit };
+  prefixes?: RemotePrefixes;
+}
+
+const COUNTS = ["preemptions", "draftedTokens", "acceptedTokens", "policySeconds"] as const;
+type Counts = Record<(typeof COUNTS)[number], number>;
+
+/** A place for one tensor-parallel group. It outlasts the groups that fill it, and keeps their counts. */
 export class Replica {
-  private state: ReplicaStatus["state"] = "starting";
+  state: ReplicaStatus["state"] = "starting";
+  /** The latest, which may have ended. */
+  group?: RankGroup;
+  capacity?: Capacity;
+  /** Its ranks loaded, but the settings leave them no pool. */
+  isMisconfigured = false;
+  /** Groups in a row that ended before they were ready. */
+  falseStarts = 0;
   private reason?: string;
-  private group?: RankGroup;
-  /** Made once the ranks have told how large a pool they have room for. */
-  private scheduler?: Scheduler;
-  private readonly streams = new Map<Sequence, UpdateStream>();
-  private readonly stateListeners: (() => void)[] = [];
-  private readonly undelivered: SequenceEvent[] = [];
-  /** A step is in flight, or about to be planned. */
-  private stepping = false;
-  private policySeconds = 0;
-  /** To the step in flight, by rank. */
-  private results = new Map<number, StepResult>();
+  private failures = 0;
+  private loop?: StepLoop;
+  private earlierCounts: Counts = { preemptions: 0, draftedTokens: 0, acceptedTokens: 0, policySeconds: 0 };
+  private readonly logger: Logger;
 
   constructor(
-    private readonly planPool: (ranks: Loaded[]) => { pool: PoolSize; scheduler: Scheduler },
-    private readonly shards: Shard[],
-    private readonly audit: PoolAudit,
-    private readonly logger: Logger,
-    private readonly prefixes?: RemotePrefixes,
-  ) {}
-
-  /** Resolves to the address where the ranks dial in. The state changes when all are ready, or one has failed. */
-  async launch(spec: GroupSpec): Promise<string> {
-    const listener: GroupListener = {
-      sizePool: (ranks) => {
-        const { pool, scheduler } = this.planPool(ranks);
-        this.scheduler = scheduler;
-        return pool;
-      },
-      onReady: () => this.enter("ready"),
-      onResult: (rank, result) => this.takeResult(rank, result),
-      onFailure: (reason) => this.fail(reason),
-    };
-    this.group = await RankGroup.launch(spec, listener, this.logger);
-    return this.group.address;
+    readonly name: string,
+    private readonly parts: ReplicaParts,
+    private readonly owner: ReplicaOwner,
+    logger: Logger,
+  ) {
+    this.logger = logger.child({ replica: name });
   }
 
-  generate(request: TokenRequest, signal: AbortSignal): AsyncIterable<TokenUpdate> {
-    const { scheduler } = this;
-    if (this.state !== "ready" || !scheduler) throw new UnavailableError(this.status().reason ?? SHUTTING_DOWN);
-    if (signal.aborted) return new UpdateStream(signal, () => {});
-    const sequence = scheduler.add(request);
-    const stream = new UpdateStream(signal, () => {
-      this.streams.delete(sequence);
-      scheduler.cancel(sequence);
-    });
-    this.streams.set(sequence, stream);
-    const { prefixes } = this;
-    if (prefixes) void scheduler.lookUp(sequence, (hashes) => prefixes.count(hashes)).then(() => this.wake());
-    this.wake();
-    return stream;
+  /** While it has requests, or could have. */
+  get scheduler(): Scheduler | undefined {
+    return this.loop?.scheduler;
+  }
+
+  get isVacant(): boolean {
+    return this.state === "failed" || this.state === "stopped";
+  }
+
+  /** Starts a group. The state changes again when all its ranks are ready, or one has failed. */
+  form(spec: GroupSpec): RankGroup {
+    let planned: ReturnType<ReplicaParts["planPool"]>;
+    const listener: GroupListener = {
+      sizePool: (ranks) => {
+        this.isMisconfigured = true;
+        planned = this.parts.planPool(ranks);
+        this.isMisconfigured = false;
+        return planned.pool;
+      },
+      onReady: () => this.serve(group, planned),
+      onResult: (rank, result) => this.loop?.takeResult(rank, result),
+      onLeaving: () => this.drain(),
+      onFailure: (reason) => this.fail(reason),
+    };
+    const group = new RankGroup(spec, listener, this.logger);
+    this.group = group;
+    this.enter("starting");
+    return group;
+  }
+
+  /** Throws if the sequence can never fit its pool. */
+  take(sequence: Sequence): void {
+    const { loop } = this;
+    const { prefixes } = this.parts;
+    if (!loop) throw new Error(`replica ${this.name} is not serving`);
+    loop.scheduler.adopt(sequence);
+    if (prefixes) void loop.scheduler.lookUp(sequence, (hashes) => prefixes.count(hashes)).then(() => loop.wake());
+    loop.wake();
+  }
+
+  /** Does nothing to a sequence that it does not have. */
+  cancel(sequence: Sequence): void {
+    this.loop?.scheduler.cancel(sequence);
+    this.loop?.wake();
   }
 
   status(): ReplicaStatus {
-    const { state, group, scheduler } = this;
-    const serving = state === "ready" ? scheduler : undefined;
+    const { name, state, group, scheduler, failures, reason } = this;
+    const { free = 1, held = 0, cached = 0 } = scheduler?.blockUsage ?? {};
+    const afterFailure = reason ? `, after ${reason}` : "";
     return {
-      name: "0",
-      kvUsage: 0,
-      poolBlocks: 0,
-      failures: 0,
-      state,
-      reason: state === "starting" ? group?.progress : this.reason,
-      running: serving?.runningCount ?? 0,
-      waiting: serving?.waitingCount ?? 0,
-      preemptions: scheduler?.preemptions ?? 0,
-      draftedTokens: scheduler?.draftedTokens ?? 0,
-      acceptedTokens: scheduler?.acceptedTokens ?? 0,
-      policySeconds: this.policySeconds,
-      ranks: group?.links.map((link) => rankStatus(this.shards[link.rank], group.device, link)) ?? [],
+      ...{ name, state, failures, ...this.counts() },
+      reason: state === "starting" ? `${group?.progress}${afterFailure}` : reason,
+      running: scheduler?.runningCount ?? 0,
+      waiting: scheduler?.waitingCount ?? 0,
+      kvUsage: held / (free + held + cached),
+      poolBlocks: this.capacity?.poolBlocks ?? 0,
+      ranks: group?.links.map((link) => rankStatus(this.parts.shards[link.rank], group.device, link)) ?? [],
     };
   }
 
-  onStateChange(listener: () => void): void {
-    this.stateListeners.push(listener);
+  /** Resolves when its local ranks are gone. */
+  async stop(): Promise<void> {
+    const stopped = this.group?.stop();
+    if (this.state !== "stopped") this.end("stopped");
+    await stopped;
   }
 
-  async close(): Promise<void> {
-    const closed = this.group?.stop();
-    this.prefixes?.close();
-    if (this.state !== "stopped") {
-      this.failRequests(SHUTTING_DOWN);
-      this.enter("stopped");
-    }
-    await closed;
+  private serve(group: RankGroup, { capacity, scheduler, audit }: ReturnType<ReplicaParts["planPool"]>): void {
+    const { owner } = this;
+    this.capacity = capacity;
+    this.loop = new StepLoop(scheduler, group, audit, {
+      onOpening: (sequences) => owner.onOpening(sequences),
+      onEvents: (events) => owner.onEvents(events),
+      onIdle: () => this.state === "draining" && scheduler.waitingCount === 0 && void this.stop(),
+    });
+    if (this.failures > 0 || group.isRemote) this.logger.info("the group is ready to serve");
+    this.reason = undefined;
+    this.falseStarts = 0;
+    this.enter("ready");
   }
 
-  private wake(): void {
-    if (this.stepping) return;
-    this.stepping = true;
-    // Waiting out this turn of the event loop lets requests that arrive together share the first step.
-    setImmediate(() => this.sendNextPlan());
-  }
-
-  private sendNextPlan(): void {
-    if (this.state !== "ready" || !this.group || !this.scheduler) return;
-    const plan = this.scheduler.plan();
-    this.stepping = plan !== undefined;
-    if (!plan) return;
-    this.group.send(plan);
-    this.audit.expected = this.scheduler.runningCount === 0 ? this.scheduler.blockUsage : undefined;
-  }
-
-  private takeResult(rank: number, result: StepResult): void {
-    let blamed = rank;
-    try {
-      this.audit.check(rank, result.pool);
-      this.results.set(rank, result);
-      if (this.results.size < this.shards.length || !this.scheduler) return;
-      const { results } = this;
-      this.results = new Map();
-
-      this.policySeconds += Math.max(...Array.from(results.values(), ({ actSeconds }) => actSeconds));
-      blamed = 0;
-      this.undelivered.push(...this.scheduler.complete(results.get(0)?.chunks ?? [], [...results.values()]));
-      this.sendNextPlan();
-      // HTTP/2 writes the plan later in this turn. A reader woken now would run first, with the ranks idle.
-      setImmediate(() => this.deliver());
-    } catch (error) {
-      this.fail(`rank ${blamed} is out of step with the coordinator: ${messageOf(error)}`);
-    }
-  }
-
-  private deliver(): void {
-    for (const event of this.undelivered.splice(0)) {
-      const stream = this.streams.get(event.sequence);
-      if ("error" in event || event.update.finish) this.streams.delete(event.sequence);
-      if ("error" in event) stream?.fail(event.error);
-      else stream?.push(event.update);
-    }
+  /** Its running requests end here, which costs less than computing them again. */
+  private drain(): void {
+    const { loop } = this;
+    if (this.state === "draining") return;
+    this.logger.info("a worker is leaving, so the group takes no more requests");
+    if (!loop) return void this.stop();
+    const waiting = [...loop.scheduler.waiting];
+    for (const sequence of waiting) this.cancel(sequence);
+    this.enter("draining");
+    this.owner.onOrphans(waiting);
+    loop.wake();
   }
 
   private fail(reason: string): void {
-    void this.group?.stop(reason);
-    this.prefixes?.close();
-    // A failure to start is reported by whoever awaits it.
-    if (this.state === "ready") this.logger.error(`the replica has stopped serving: ${reason}`);
+    // The failure of a first start is reported by whoever awaits it.
+    if (this.capacity || this.group?.isRemote) this.logger.error(`the group has failed: ${reason}`);
+    if (!this.loop) this.falseStarts++;
+    this.failures++;
     this.reason = reason;
-    this.failRequests(reason);
-    this.enter("failed");
+    this.end("failed");
   }
 
-  private failRequests(reason: string): void {
-    this.deliver();
-    for (const stream of this.streams.values()) stream.fail(new UnavailableError(reason));
-    this.streams.clear();
+  private end(state: "failed" | "stopped"): void {
+    this.earlierCounts = this.counts();
+    const { sequences = [], events = [] } = this.loop?.stop() ?? {};
+    this.loop = undefined;
+    this.state = state;
+    this.owner.onEvents(events);
+    this.owner.onOrphans(sequences);
+    this.owner.onReplicaChange(this);
+  }
+
+  private counts(): Counts {
+    const counts = { ...this.earlierCounts };
+    const { loop } = this;
+    if (!loop) return counts;
+    for (const name of COUNTS) counts[name] += name === "policySeconds" ? loop.policySeconds : loop.scheduler[name];
+    return counts;
   }
 
   private enter(state: ReplicaStatus["state"]): void {
     this.state = state;
-    for (const listener of this.stateListeners) listener();
+    this.owner.onReplicaChange(this);
   }
 }

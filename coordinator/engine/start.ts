@@ -1,3 +1,4 @@
+import { randomBytes } from "node:crypto";
 import type { Logger } from "pino";
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
 import { contentDigestOf } from "../../common/checkpoint/content-digest.ts";
@@ -9,12 +10,18 @@ import { planShards, type Shard } from "../../common/model/shard-plan.ts";
 import { DEFAULT_COLLECTIVE_TIMEOUT_SECONDS } from "../../common/ranks/settings.ts";
 import { listNames, sharedKeyPrefix } from "../../common/redis/page-keys.ts";
 import type { Loaded, Offloading } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import type { GroupSpec } from "../cluster/rank-group.ts";
+import { WorkerServer } from "../cluster/worker-server.ts";
 import { Scheduler } from "../scheduler/scheduler.ts";
+import { evenDepthOf } from "../scheduler/step-budget.ts";
 import { kvSizes } from "./capacity.ts";
+import { ClusterEngine } from "./cluster-engine.ts";
 import { DEFAULT_REDIS_TIMEOUT_SECONDS, type Engine, type EngineOptions } from "./engine.ts";
+import { JoiningFleet } from "./joining-fleet.ts";
+import { LocalFleet } from "./local-fleet.ts";
 import { PoolAudit } from "./pool-audit.ts";
 import { capacityBeforeLoading, capacityOfRanks } from "./rank-memory.ts";
-import { Replica } from "./replica.ts";
+import { Replica, type ReplicaOwner, type ReplicaParts } from "./replica.ts";
 import { offloads } from "./tier-sizes.ts";
 import { untilStarted } from "./until-started.ts";
 
@@ -45,8 +52,50 @@ async function openPrefixes(config: ModelConfig, shards: Shard[], offloading: Of
   );
 }
 
+function poolPlanner(
+  checkpoint: Checkpoint,
+  shards: Shard[],
+  options: EngineOptions,
+  logger: Logger,
+): ReplicaParts["planPool"] {
+  const { config } = checkpoint;
+  const shape = {
+    groups: cacheGroups(config),
+    sizes: kvSizes(config, shards, options),
+    evenDepth: evenDepthOf(config),
+  };
+  return (ranks: Loaded[]) => {
+    const capacity = capacityOfRanks(checkpoint, shards, options, ranks, logger);
+    const { poolBlocks, tiers } = capacity;
+    const pool = {
+      blocks: poolBlocks,
+      deviceBlocks: tiers?.deviceBlocks ?? poolBlocks,
+      hostBlocks: tiers?.hostBlocks ?? 0,
+    };
+    const scheduler = new Scheduler({ ...options, ...shape, poolBlocks, tiers });
+    return { pool, capacity, scheduler, audit: new PoolAudit(config, shards) };
+  };
+}
+
+function assignmentOf(options: EngineOptions, offloading: Offloading | undefined): GroupSpec["assignment"] {
+  const { collectiveTimeout = DEFAULT_COLLECTIVE_TIMEOUT_SECONDS } = options;
+  return {
+    rankCount: options.tensorParallelSize,
+    threads: options.threads ?? 0,
+    exact: options.exact,
+    int8Kv: options.int8Kv ?? false,
+    blockSize: options.blockSize,
+    tokenSplit: options.decodeContextParallelSize,
+    maxBatchedTokens: options.maxNumBatchedTokens,
+    maxSequences: options.maxNumSeqs,
+    collectiveTimeoutMs:
+      collectiveTimeout * 1000 + (offloading?.redisUrl ? REDIS_WAITS * offloading.redisTimeoutMs : 0),
+    offloading,
+  };
+}
+
 /**
- * Starts local ranks and resolves when they can serve. They get their assignment through this event loop.
+ * Starts local ranks and resolves when all can serve. They get their assignment through this event loop.
  * With `options.workers`, resolves as soon as it is listening for them, at `workerAddress`.
  */
 export async function startEngine(
@@ -55,72 +104,46 @@ export async function startEngine(
   logger: Logger,
 ): Promise<Engine & { workerAddress?: string }> {
   const { config } = checkpoint;
-  const { workers, devices = ["cpu"], collectiveTimeout = DEFAULT_COLLECTIVE_TIMEOUT_SECONDS } = options;
+  const { workers, devices = ["cpu"], dataParallelSize } = options;
   const shards = planShards(config, options.tensorParallelSize, options.decodeContextParallelSize);
-  let capacity = capacityBeforeLoading(checkpoint, shards, options);
-  const planPool = (ranks: Loaded[]) => {
-    capacity = capacityOfRanks(checkpoint, shards, options, ranks, logger);
-    const { poolBlocks, tiers } = capacity;
-    const limits = {
-      ...options,
-      groups: cacheGroups(config),
-      poolBlocks,
-      tiers,
-      sizes: kvSizes(config, shards, options),
-    };
-    const pool = {
-      blocks: poolBlocks,
-      deviceBlocks: tiers?.deviceBlocks ?? poolBlocks,
-      hostBlocks: tiers?.hostBlocks ?? 0,
-    };
-    return { pool, scheduler: new Scheduler(limits) };
+  const capacity = capacityBeforeLoading(checkpoint, shards, options);
+  const offloading = offloads(options) ? await offloadingFor(checkpoint, options) : undefined;
+  const assignment = assignmentOf(options, offloading);
+  const wanted = {
+    devices,
+    version: readManifest().version,
+    modelFingerprint: workers ? fingerprintOf(checkpoint) : "",
   };
 
-  const offloading = offloads(options) ? await offloadingFor(checkpoint, options) : undefined;
-  const prefixes =
-    offloading?.redisUrl && options.enablePrefixCaching
-      ? await openPrefixes(config, shards, offloading, logger)
-      : undefined;
-  const replica = new Replica(planPool, shards, new PoolAudit(config, shards), logger, prefixes);
-  const address = await replica
-    .launch({
-      workers,
-      devices,
-      version: readManifest().version,
-      modelPath: checkpoint.path,
-      modelFingerprint: workers ? fingerprintOf(checkpoint) : "",
-      assignment: {
-        rankCount: shards.length,
-        threads: options.threads ?? 0,
-        exact: options.exact,
-        int8Kv: options.int8Kv ?? false,
-        blockSize: options.blockSize,
-        tokenSplit: options.decodeContextParallelSize,
-        maxBatchedTokens: options.maxNumBatchedTokens,
-        maxSequences: options.maxNumSeqs,
-        collectiveTimeoutMs:
-          collectiveTimeout * 1000 + (offloading?.redisUrl ? REDIS_WAITS * offloading.redisTimeoutMs : 0),
-        offloading,
-      },
-    })
-    .catch(async (error) => {
-      await replica.close();
-      throw error;
-    });
-  const engine: Engine & { workerAddress?: string } = {
-    workerAddress: workers && address,
-    get maxModelLen() {
-      return capacity.maxModelLen;
-    },
-    get lengthLimitedBy() {
-      return capacity.lengthLimitedBy;
-    },
-    unplaced: 0,
-    generate: (request, signal) => replica.generate(request, signal),
-    status: () => [replica.status()],
-    onStateChange: (listener) => replica.onStateChange(listener),
-    close: () => replica.close(),
+  const access = workers ?? { host: "127.0.0.1", port: 0, secret: randomBytes(32).toString("hex") };
+  const server = new WorkerServer(access, logger, workers && assignment.collectiveTimeoutMs);
+  const address = await server.listen();
+  const sharesPrefixes = offloading?.redisUrl && options.enablePrefixCaching;
+  const prefixes = sharesPrefixes ? await openPrefixes(config, shards, offloading, logger) : undefined;
+  const parts = { shards, prefixes, planPool: poolPlanner(checkpoint, shards, options, logger) };
+  const spec: GroupSpec = { ...wanted, assignment, encode: (message) => server.encode(message) };
+
+  const makeFleet = (owner: ReplicaOwner) => {
+    const makeReplica = (name: string) => new Replica(name, parts, owner, logger);
+    if (workers) return new JoiningFleet(makeReplica, spec, dataParallelSize ?? Number.POSITIVE_INFINITY);
+    const replicas = Array.from({ length: dataParallelSize ?? 1 }, (_, index) => makeReplica(`${index}`));
+    const join = { ...wanted, modelPath: checkpoint.path, coordinator: address, secret: access.secret, hasGloo: false };
+    return new LocalFleet(replicas, spec, join);
   };
-  if (!workers) await untilStarted(engine);
+  const release = async () => {
+    prefixes?.close();
+    await server.close();
+  };
+  const engine = new ClusterEngine(makeFleet, release, capacity, options, logger);
+  try {
+    engine.fleet.start();
+    // The contract is read while the ranks boot.
+    server.serve(engine.fleet);
+  } catch (error) {
+    await engine.close();
+    throw error;
+  }
+  if (workers) return Object.assign(engine, { workerAddress: address });
+  await untilStarted(engine);
   return engine;
 }

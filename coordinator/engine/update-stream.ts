@@ -2,11 +2,15 @@ import type { TokenUpdate } from "./engine.ts";
 
 /** One request's updates on their way to its reader. Those not yet read merge into one. */
 export class UpdateStream implements AsyncIterableIterator<TokenUpdate> {
+  private markRead: () => void = () => {};
+  /** Resolves when the reader has had the end, or has left. */
+  readonly read = new Promise<void>((resolve) => {
+    this.markRead = resolve;
+  });
   private unread?: TokenUpdate;
   private failure?: Error;
   /** Nothing more will be pushed. */
   private ended = false;
-  /** The reader has had the end, or has left. */
   private done = false;
   private wakers: (() => void)[] = [];
 
@@ -22,8 +26,9 @@ export class UpdateStream implements AsyncIterableIterator<TokenUpdate> {
   push(update: TokenUpdate): void {
     if (this.ended) return;
     if (this.unread) {
-      this.unread.tokens.push(...update.tokens);
-      if (update.finish) this.unread.finish = update.finish;
+      const { tokens } = this.unread;
+      tokens.push(...update.tokens);
+      Object.assign(this.unread, update, { tokens });
     } else {
       this.unread = update;
     }
@@ -44,6 +49,7 @@ export class UpdateStream implements AsyncIterableIterator<TokenUpdate> {
     const value = this.signal.aborted ? undefined : this.unread;
     this.unread = undefined;
     this.done = !value || value.finish !== undefined;
+    if (this.done) this.abandon();
     if (value) return { done: false, value };
     throw this.signal.aborted ? this.signal.reason : this.failure;
   }
@@ -59,6 +65,8 @@ export class UpdateStream implements AsyncIterableIterator<TokenUpdate> {
   }
 
   private readonly abandon = (): void => {
+    this.signal.removeEventListener("abort", this.abandon);
+    this.markRead();
     if (this.ended) return;
     this.end();
     this.onAbandon();
@@ -66,7 +74,6 @@ export class UpdateStream implements AsyncIterableIterator<TokenUpdate> {
 
   private end(): void {
     this.ended = true;
-    this.signal.removeEventListener("abort", this.abandon);
     this.wake();
   }
 

@@ -5,9 +5,12 @@ import { pino } from "pino";
 import { afterAll, afterEach, beforeAll, expect, onTestFinished, test, vi } from "vitest";
 import { UserError } from "../../common/errors.ts";
 import { packageRoot, workerEntry } from "../../common/installation.ts";
+import { PulseWatch } from "../../common/ranks/pulse.ts";
 import {
   type Engine,
   type EngineOptions,
+  LethalRequestError,
+  OverloadedError,
   type TokenRequest,
   type TokenUpdate,
   UnavailableError,
@@ -23,6 +26,7 @@ vi.mock("../../common/installation.ts", async (original) => {
 });
 
 const LONG = tokenRequest([1, 2, 3], 8000);
+const SHORT = tokenRequest([4, 5], 30);
 const PATIENCE = { timeout: 20_000 };
 
 beforeAll(async () => {
@@ -49,8 +53,14 @@ async function start(overrides: Partial<EngineOptions>, fault = ""): Promise<Eng
   return engine;
 }
 
-async function read(stream: AsyncIterable<TokenUpdate>) {
-  const updates: TokenUpdate[] = [];
+/** The first replica's status at each change from here on. */
+function historyOf(engine: Engine) {
+  const history = [];
+  engine.onStateChange(() => history.push(engine.status()[0]));
+  return history;
+}
+
+async function read(stream: AsyncIterable<TokenUpdate>, updates: TokenUpdate[] = []) {
   for await (const update of stream) updates.push(update);
   return joinUpdates(updates);
 }
@@ -58,24 +68,15 @@ async function read(stream: AsyncIterable<TokenUpdate>) {
 const submit = (engine: Engine, request: TokenRequest) => engine.generate(request, new AbortController().signal);
 const ranksOf = (engine: Engine) => engine.status()[0].ranks;
 
-function livingPids(engine: Engine): number[] {
-  return ranksOf(engine).flatMap(({ pid }) => {
-    try {
-      process.kill(pid, 0);
-      return [pid];
-    } catch {
-      return [];
-    }
-  });
+function isAlive(pid: number): boolean {
+  try {
+    return process.kill(pid, 0);
+  } catch {
+    return false;
+  }
 }
 
-async function expectFailure(engine: Engine, answer: Promise<unknown>, reason: RegExp): Promise<void> {
-  await expect(answer).rejects.toThrow(UnavailableError);
-  await expect(answer).rejects.toThrow(reason);
-  expect(engine.status()).toMatchObject([{ state: "failed", reason: expect.stringMatching(reason), running: 0 }]);
-  expect(() => submit(engine, LONG)).toThrow(UnavailableError);
-  await expect.poll(() => livingPids(engine), PATIENCE).toEqual([]);
-}
+const pidsOf = (engine: Engine) => engine.status().flatMap(({ ranks }) => ranks.map(({ pid }) => pid));
 
 test("64 mixed requests, some given up, share a small pool on uneven ranks, and every page comes back", async () => {
   // 24 blocks on the rank with two cache heads.
@@ -149,41 +150,152 @@ test.each([
   ["1:fail-in-step", /rank 1 failed: out of memory/],
   ["1:hang-up", /rank 1 lost its connection/],
   ["0:no-chunks", /rank 0 is out of step/],
-])("%s fails the request and ends every rank", async (fault, reason) => {
+])("%s ends every rank, and new ones finish the request", async (fault, reason) => {
   const engine = await start({ tensorParallelSize: 2 }, fault);
-  await expectFailure(engine, read(submit(engine, LONG)), reason);
+  const [pids, history] = [pidsOf(engine), historyOf(engine)];
+  vi.stubEnv("SCRIPTED_FAULT", "");
+  expect(await read(submit(engine, SHORT))).toEqual(answerAlone(SHORT));
+  expect(history.map(({ state }) => state)).toEqual(["failed", "starting", "ready"]);
+  expect(history[0].reason).toMatch(reason);
+  expect(pids.filter(isAlive)).toEqual([]);
 });
 
-test("a killed rank fails running and waiting requests, and listeners hear of it once", async () => {
+test("running, waiting and new requests outlast a killed rank, even if the next group is killed as it starts", async () => {
   const engine = await start({ tensorParallelSize: 3, maxNumSeqs: 1 });
-  const states: string[] = [];
-  engine.onStateChange(() => states.push(engine.status()[0].state));
-  const [running, waiting] = [submit(engine, LONG), submit(engine, LONG)];
-  await running[Symbol.asyncIterator]().next();
+  const history = historyOf(engine);
+  const scored = tokenRequest(tokensFrom(0, 200), 400, { scorePrompt: true, topLogprobs: 1 });
+  const [running, waiting] = [submit(engine, scored), submit(engine, SHORT)];
+  const first = await running[Symbol.asyncIterator]().next();
+  vi.stubEnv("SCRIPTED_FAULT", "1:exit-at-once");
   process.kill(ranksOf(engine)[2].pid, "SIGKILL");
-  await expectFailure(engine, read(running), /rank 2 was killed by SIGKILL/);
-  await expect(read(waiting)).rejects.toThrow(UnavailableError);
-  expect(states).toEqual(["failed"]);
+  await expect.poll(() => engine.status()[0].failures, PATIENCE).toBeGreaterThan(1);
+  vi.stubEnv("SCRIPTED_FAULT", "");
+  expect([history[0].reason, engine.unplaced]).toEqual(["rank 2 was killed by SIGKILL", 2]);
+  const late = submit(engine, SHORT);
+  expect(await read(running, [first.value])).toEqual(answerAlone(scored));
+  for (const stream of [waiting, late]) expect(await read(stream)).toEqual(answerAlone(SHORT));
+});
+
+test("when no replica comes back in time, requests fail with the cause, and later ones are served again", async () => {
+  const engine = await start({ recoveryTimeout: 0 });
+  const stream = submit(engine, LONG);
+  vi.stubEnv("SCRIPTED_FAULT", "0:fail-to-load");
+  process.kill(ranksOf(engine)[0].pid, "SIGKILL");
+  await expect(read(stream)).rejects.toThrow(/no replica came back within 0 s.*killed by SIGKILL/);
+  expect(() => submit(engine, SHORT)).toThrow(UnavailableError);
+  vi.stubEnv("SCRIPTED_FAULT", "");
+  await expect.poll(() => engine.status()[0].state, PATIENCE).toBe("ready");
+  expect(await read(submit(engine, SHORT))).toEqual(answerAlone(SHORT));
+});
+
+test("a request that keeps killing workers fails alone", async () => {
+  const engine = await start({ dataParallelSize: 2 }, "0:die-of-999");
+  const others = tokensFrom(1, 6).map((id) => tokenRequest(tokensFrom(id, 30 * id), 300));
+  const answers = others.map((request) => read(submit(engine, request)));
+  const lethal = read(submit(engine, tokenRequest([...tokensFrom(0, 100), 999], 5)));
+  await expect(lethal).rejects.toThrow(LethalRequestError);
+  expect(await Promise.all(answers)).toEqual(others.map(answerAlone));
+  expect(engine.status().reduce((sum, { failures }) => sum + failures, 0)).toBeLessThanOrEqual(4);
+});
+
+test("replicas share a crowd evenly, and a prompt goes where its prefix is", async () => {
+  const engine = await start({ dataParallelSize: 3 });
+  const crowd = tokensFrom(1, 9).map((id) => submit(engine, tokenRequest([id], 20)));
+  expect(engine.status().map(({ name, waiting }) => [name, waiting])).toEqual([
+    ["0", 3],
+    ["1", 3],
+    ["2", 3],
+  ]);
+  await Promise.all(crowd.map((stream) => read(stream)));
+
+  const cachedTokensOf = async (prompt: number[]) => {
+    for await (const update of submit(engine, tokenRequest(prompt, 1))) if (update.finish) return update.cachedTokens;
+  };
+  const chats = [1, 2, 3].map((id) => Array(320).fill(id));
+  expect(await Promise.all(chats.map(cachedTokensOf))).toEqual([0, 0, 0]);
+  for (const chat of chats.reverse()) expect(await cachedTokensOf([...chat, 7])).toBe(320);
+});
+
+test("a replica that comes back takes over requests that wait on another", async () => {
+  const engine = await start({ dataParallelSize: 2, maxNumSeqs: 1 });
+  process.kill(ranksOf(engine)[0].pid, "SIGKILL");
+  await expect.poll(() => engine.status()[0].failures, { ...PATIENCE, interval: 5 }).toBe(1);
+
+  const answers = tokensFrom(0, 32).map(() => read(submit(engine, LONG)).catch(() => {}));
+  await expect.poll(() => engine.status()[0].running, PATIENCE).toBe(1);
+  expect(engine.status()[0].waiting).toBeGreaterThan(0);
+  await Promise.all([engine.close(), ...answers]);
+});
+
+test("a full queue refuses live requests at once, and not background ones", async () => {
+  const engine = await start({ maxNumSeqs: 1, maxNumQueuedReqs: 3, maxNumQueuedTokens: 100 });
+  const big = tokenRequest(tokensFrom(0, 100), 2);
+  const first = submit(engine, big);
+  expect(() => submit(engine, SHORT)).toThrow(/100 prompt tokens wait/);
+  await read(first);
+  const giveUp = new AbortController();
+  const accepted = [submit(engine, SHORT), submit(engine, SHORT), submit(engine, { ...SHORT, background: true })];
+  engine.generate(LONG, giveUp.signal);
+  expect(() => submit(engine, SHORT)).toThrow(OverloadedError);
+  giveUp.abort();
+  expect(() => engine.checkRoom(2)).toThrow(OverloadedError);
+  accepted.push(submit(engine, SHORT));
+  for (const stream of accepted) expect(await read(stream)).toEqual(answerAlone(SHORT));
+  expect(() => engine.checkRoom(3)).not.toThrow();
+});
+
+test("draining refuses new requests, hands background ones back, and waits for a slow reader", async () => {
+  const engine = await start({});
+  const [live, background] = [submit(engine, SHORT), submit(engine, { ...LONG, background: true })];
+  const drained = vi.fn();
+  const draining = engine.drain(60_000).then(drained);
+  expect(engine.status()[0].state).toBe("draining");
+  expect(() => submit(engine, SHORT)).toThrow(/shutting down/);
+  await expect(read(background)).rejects.toThrow(UnavailableError);
+  await expect.poll(() => engine.status()[0], PATIENCE).toMatchObject({ running: 0, waiting: 0 });
+  expect(drained).not.toHaveBeenCalled();
+  expect(await read(live)).toEqual(answerAlone(SHORT));
+  await draining;
 });
 
 test("a page that does not come back is noticed when the engine goes idle", async () => {
   const engine = await start({ tensorParallelSize: 2 }, "1:leak");
+  const history = historyOf(engine);
   await read(submit(engine, tokenRequest([1], 1)));
-  await expect.poll(() => engine.status()[0].reason, PATIENCE).toMatch(/rank 1 .* 1 held.* should be .* 0 held/);
+  await expect.poll(() => history.at(0)?.reason, PATIENCE).toMatch(/rank 1 .* 1 held.* should be .* 0 held/);
 });
 
-test("an idle rank has no deadline, but a stopped one misses a step's", async () => {
+test.runIf(process.platform === "linux").each([
+  ["is stopped", "", /rank 0 was stuck for 2 s/],
+  ["sleeps in a native call", "0:block", /rank 0 was stuck for 2 s/],
+])("a rank that %s is replaced", async (_, fault, reason) => {
+  const engine = await start({}, fault);
+  const history = historyOf(engine);
+  vi.stubEnv("SCRIPTED_FAULT", "");
+  if (!fault) process.kill(ranksOf(engine)[0].pid, "SIGSTOP");
+  expect(await read(submit(engine, SHORT))).toEqual(answerAlone(SHORT));
+  expect(history[0].reason).toMatch(reason);
+});
+
+test("a rank whose event loop is busy with a long step is alive", async () => {
+  const engine = await start({}, "0:spin");
+  expect(await read(submit(engine, SHORT))).toEqual(answerAlone(SHORT));
+  expect(engine.status()[0].failures).toBe(0);
+});
+
+test("an idle rank has no deadline, but one whose step never ends misses that step's", async () => {
   vi.useFakeTimers({ toFake: ["setInterval", "clearInterval"] });
-  const engine = await start({});
+  const engine = await start({}, "0:never-answer");
+  // Its pulses come in real time.
+  const pulses = vi.spyOn(PulseWatch.prototype as never, "check").mockReturnValue(undefined as never);
+  onTestFinished(() => pulses.mockRestore());
   vi.advanceTimersByTime(600_000);
-  const stream = submit(engine, LONG);
-  await stream[Symbol.asyncIterator]().next();
-  process.kill(ranksOf(engine)[0].pid, "SIGSTOP");
+  submit(engine, SHORT);
+  await new Promise(setImmediate);
   vi.advanceTimersByTime(119_000);
   expect(engine.status()[0].state).toBe("ready");
   vi.advanceTimersByTime(1000);
-  vi.useRealTimers();
-  await expectFailure(engine, read(stream), /rank 0 did not answer within 120 s/);
+  expect(engine.status()[0]).toMatchObject({ state: "failed", reason: "rank 0 did not answer within 120 s" });
 });
 
 test("a rank that never dials in stops the start", async () => {
@@ -200,7 +312,7 @@ test("closing fails what is running and ends every rank, even a stopped one", as
   await stream[Symbol.asyncIterator]().next();
   process.kill(ranksOf(engine)[1].pid, "SIGSTOP");
   await engine.close();
-  expect(livingPids(engine)).toEqual([]);
+  expect(pidsOf(engine).filter(isAlive)).toEqual([]);
   expect(engine.status()[0].state).toBe("stopped");
   await expect(read(stream)).rejects.toThrow(/shutting down/);
 });

@@ -96,24 +96,25 @@ test("bad requests are refused while others run on", async () => {
   expect(server.status()).toMatchObject({ state: "ready", running: 1 });
 });
 
-test.each([0, 1])("killing rank %d fails requests promptly, and health says so", async (rank) => {
-  const { server, startLongReply } = await serveOnTwoRanks();
-  const { failure } = await startLongReply();
-  const overHttp = server.post("/v1/completions", { prompt: [504], max_tokens: 8000, ignore_eos: true });
-  await expect.poll(() => server.status().running, SOON).toBe(2);
-  const health = async () => (await fetch(`${server.httpAddress}/health`)).status;
-  expect(await health()).toBe(200);
+test("SIGTERM fails health and new requests, and exits once the running ones have ended", async () => {
+  const { child, http } = await serveCommand([...HEADSHARD, "serve", demo]);
+  const post = (fields: object) => fetch(`${http}/v1/completions`, { method: "POST", body: JSON.stringify(fields) });
+  const usage = { stream: true, stream_options: { include_usage: true } };
+  const running = await post({ prompt: [504], max_tokens: 150, ignore_eos: true, ...usage });
+  child.kill("SIGTERM");
+  const exited = once(child, "exit");
+  await expect.poll(async () => (await fetch(`${http}/health`)).status, { ...SOON, interval: 5 }).toBe(503);
+  expect((await post({ prompt: [504] })).status).toBe(503);
+  expect(await running.text()).toMatch(/"completion_tokens":150,.*\n\ndata: \[DONE\]\n\n$/);
+  expect(await exited).toEqual([0, null]);
+});
 
-  const pids = server.status().ranks.map(({ pid }) => pid);
-  process.kill(pids[rank], "SIGKILL");
-  await expect.poll(health, SOON).toBe(503);
-  const cause = expect.stringContaining(`rank ${rank}`);
-  expect(await failure).toMatchObject({ code: grpcStatus.UNAVAILABLE, details: cause });
-  expect((await overHttp).status).toBe(503);
-  expect((await server.post("/v1/completions", { prompt: [504] })).status).toBe(503);
-  const { replicas } = await (await fetch(`${server.httpAddress}/v1/cluster`)).json();
-  expect(replicas).toMatchObject([{ state: "failed", reason: cause }]);
-  await expect.poll(() => pids.filter(isRunning), SOON).toEqual([]);
+test("a request that outlasts --shutdown-timeout is told why it ends", async () => {
+  const { child, http } = await serveCommand([...HEADSHARD, "serve", demo, "--shutdown-timeout=0"]);
+  const body = JSON.stringify({ prompt: [504], max_tokens: 8000, ignore_eos: true, stream: true });
+  const running = await fetch(`${http}/v1/completions`, { method: "POST", body });
+  child.kill("SIGTERM");
+  expect(await running.text()).toContain('{"error":{"message":"the server is shutting down"');
 });
 
 test.each(["idle", "in a prefill"])("SIGKILL of a coordinator that is %s leaves nothing behind", async (moment) => {

@@ -39,7 +39,7 @@ export async function serveCommand([program, ...args]: string[], options: Option
   const closed = once(child, "close");
   const stderr = text(child.stderr);
   onTestFinished(async () => {
-    child.kill();
+    child.kill("SIGINT");
     await closed;
   });
   for await (const line of createInterface(child.stdout)) return { child, stderr, ...JSON.parse(line) };

@@ -25,6 +25,7 @@ export const UNLIKELY = -20;
 export class ScriptedEngine implements Engine {
   maxModelLen = 64;
   unplaced = 0;
+  readonly started = Promise.resolve(undefined);
   lengthLimitedBy: "context" | "pool" = "context";
   script: Script = { tokens: [] };
   readonly requests: TokenRequest[] = [];
@@ -39,8 +40,12 @@ export class ScriptedEngine implements Engine {
     return this.open.size;
   }
 
-  generate(request: TokenRequest, signal: AbortSignal): AsyncIterable<TokenUpdate> {
+  checkRoom(): void {
     if (this.state !== "ready") throw new UnavailableError(this.reason);
+  }
+
+  generate(request: TokenRequest, signal: AbortSignal): AsyncIterable<TokenUpdate> {
+    this.checkRoom();
     this.requests.push(request);
     const failure = new AbortController();
     const fail = (error: unknown) => {
@@ -82,6 +87,10 @@ export class ScriptedEngine implements Engine {
 
   onStateChange(listener: () => void): void {
     this.listeners.push(listener);
+  }
+
+  async drain(): Promise<void> {
+    this.fail("The server is shutting down", "draining");
   }
 
   async close(): Promise<void> {

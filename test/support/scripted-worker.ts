@@ -3,7 +3,7 @@ import assert from "node:assert/strict";
 import { fstatSync, readSync, writeSync } from "node:fs";
 import { cacheGroups } from "../../common/model/cache-layout.ts";
 import { planShards } from "../../common/model/shard-plan.ts";
-import { SHARED_FILE_DESCRIPTOR as SHARED_FILE, takeRankTask } from "../../common/ranks/rank-process.ts";
+import { SHARED_FILE_DESCRIPTOR as SHARED_FILE, startPulse, takeRankTask } from "../../common/ranks/rank-process.ts";
 import { type CoordinatorLink, joinCoordinator } from "../../worker/coordinator-link.ts";
 import { shapeOnlyCheckpoint } from "./engine-inputs.ts";
 import { WorkerModel } from "./worker-model.ts";
@@ -55,11 +55,16 @@ async function serve(link: CoordinatorLink): Promise<void> {
     return { ...counts, usedBytes: String((held + cached) * pages) };
   };
   link.send({ ready: { poolBytes: "6", pool: pool() } });
+  startPulse();
   while (true) {
     const plan = await link.receive("plan");
     if (assignment.rankCount > 1) checkSharedFile();
     if (fault === "hang-up") return link.close();
     if (fault === "fail-in-step") return link.send({ failure: "out of memory" });
+    if (fault === "never-answer") return;
+    if (fault === "block") Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);
+    if (fault === "die-of-999" && plan.chunks.some(({ tokens }) => tokens.includes(999))) process.exit(9);
+    if (fault === "spin" && plan.openSequences.length > 0) for (const end = Date.now() + 3000; Date.now() < end; );
     const chunks = model.apply(plan);
     link.send({
       result: {

@@ -21,7 +21,7 @@ export function startWorker(args: string[], prefix: string[] = [], variables: No
   });
   const ended = once(child, "close").then(([code]) => ({ code, log, lastLine: log.trim().split("\n").at(-1) }));
   onTestFinished(async () => {
-    child.kill();
+    child.kill("SIGINT");
     await ended;
   });
   return { child, ended, says: (text: string) => expect.poll(() => log, PATIENCE).toContain(text) };

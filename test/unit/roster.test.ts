@@ -4,7 +4,8 @@ import { Roster } from "../../coordinator/cluster/roster.ts";
 import type { Hello } from "../../proto/generated/headshard/worker/v1/worker.ts";
 
 const IDENTITY = { version: "1", modelFingerprint: "f" };
-const rosterOf = (rankCount: number) => new Roster({ ...IDENTITY, rankCount, devices: ["cuda", "cpu"] });
+const rosterOf = (rankCount: number) =>
+  new Roster({ ...IDENTITY, assignment: { rankCount }, devices: ["cuda", "cpu"] });
 const hello = (workerId: string, fields: Partial<Hello> = {}) =>
   ({ ...IDENTITY, workerId, localRank: 0, localRanks: 1, devices: ["cpu"], hasGloo: true, ...fields }) as Hello;
 
@@ -14,14 +15,16 @@ test("the group takes the best device that every worker can use", () => {
   expect(roster.devices).toEqual(["cuda", "cpu"]);
   roster.add({ hello: hello("b") });
   expect(roster.devices).toEqual(["cpu"]);
-  expect(roster.refusalOf(hello("c", { devices: ["cuda"] }))).toBe("it can compute on cuda, but the group uses cpu");
+  expect(roster.refusalOf(hello("c", { devices: ["cuda"] }))?.reason).toBe(
+    "it can compute on cuda, but the group uses cpu",
+  );
   roster.removeWorker("b");
   expect(roster.refusalOf(hello("c", { devices: ["cuda"] }))).toBeUndefined();
 });
 
 test("only CPU ranks that are part of a group need Gloo", () => {
   const roster = rosterOf(2);
-  expect(roster.refusalOf(hello("a", { hasGloo: false }))).toContain("apt-get install libgloo-dev");
+  expect(roster.refusalOf(hello("a", { hasGloo: false }))?.reason).toContain("apt-get install libgloo-dev");
   expect(roster.refusalOf(hello("a", { hasGloo: false, localRanks: 2 }))).toBeUndefined();
   expect(roster.refusalOf(hello("a", { hasGloo: false, devices: ["cuda"] }))).toBeUndefined();
 });

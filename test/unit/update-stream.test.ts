@@ -11,13 +11,13 @@ function open() {
   return { controller, onAbandon, stream: new UpdateStream(controller.signal, onAbandon) };
 }
 
-test("unread updates merge, and a finished request lets go of its signal", async () => {
+test("unread updates merge, and a request that is read to its end lets go of its signal", async () => {
   const { stream, controller, onAbandon } = open();
   stream.push(update(1, { promptScores: [] }));
   stream.push(update(2, { finish: "stop" }));
-  expect(getEventListeners(controller.signal, "abort")).toEqual([]);
   const tokens = [{ token: 1 }, { token: 2 }];
   expect((await stream.next()).value).toEqual({ promptScores: [], tokens, cachedTokens: 0, finish: "stop" });
+  expect(getEventListeners(controller.signal, "abort")).toEqual([]);
   controller.abort();
   expect((await stream.next()).done).toBe(true);
   expect(onAbandon).not.toHaveBeenCalled();

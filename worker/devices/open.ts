@@ -42,7 +42,7 @@ export async function openCudaRank(ordinal: number, exact: boolean, group?: Grou
   const addon = loadCudaAddon(cudaAddonPath);
   const gpus = addon.devices();
   if (ordinal >= gpus.length) {
-    throw new Error(`each rank needs a GPU of its own, but local rank ${ordinal} sees only ${gpus.length}`);
+    throw new Error(`each rank needs a GPU of its own, but the one for GPU ${ordinal} sees only ${gpus.length}`);
   }
   const freeAtFirst = gpus[ordinal].freeBytes;
   const joinNccl = async ({ rank, rankCount, timeoutMs, exchange }: Group) => {

@@ -1,0 +1,100 @@
+import type { Hello } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import type { GroupSpec } from "../cluster/rank-group.ts";
+import { mismatchOf } from "../cluster/roster.ts";
+import type { RankStream, Refusal } from "../cluster/worker-server.ts";
+import type { Fleet } from "./cluster-engine.ts";
+import type { Replica } from "./replica.ts";
+
+/** So that the cause of a failure can be read, though its workers never return. */
+const VACANCY_SHOWN_MS = 600_000;
+
+/** Replicas made of workers that dial in, and may come and go. At least one is always listed. */
+export class JoiningFleet implements Fleet {
+  replicas: Replica[] = [];
+  /** Those whose workers named their group. */
+  private readonly named = new WeakSet<Replica>();
+  private isClosed = false;
+
+  constructor(
+    private readonly makeReplica: (name: string) => Replica,
+    private readonly spec: GroupSpec,
+    private readonly mostGroups: number,
+  ) {}
+
+  start(): void {
+    this.add("0").form(this.spec);
+  }
+
+  startFailure(): string | undefined {
+    if (this.replicas.some(({ capacity }) => capacity)) return undefined;
+    return this.replicas.find(({ isMisconfigured }) => isMisconfigured)?.status().reason;
+  }
+
+  onVacant(replica: Replica): void {
+    const { group, state } = replica;
+    const forget = () => replica.group === group && this.forget(replica);
+    if (!this.isClosed) setTimeout(forget, state === "failed" ? VACANCY_SHOWN_MS : 0).unref();
+  }
+
+  refusalOf(hello: Hello): Refusal | undefined {
+    if (this.isClosed) return { reason: "the coordinator is stopping", lasts: false };
+    const mismatch = mismatchOf(hello, this.spec);
+    if (mismatch) return { reason: mismatch, lasts: true };
+    const replica = this.replicaFor(hello);
+    if (replica && this.isManned(replica)) return replica.group?.refusalOf(hello);
+    if (hello.survey || this.groupNames().length < this.mostGroups) return undefined;
+    return { reason: `it has the ${this.mostGroups} groups that --data-parallel-size allows`, lasts: false };
+  }
+
+  admit(hello: Hello, stream: RankStream): void {
+    const replica = this.replicaFor(hello) ?? this.add(hello.group || this.freeNumber());
+    if (hello.group) this.named.add(replica);
+    const group = replica.group && !replica.isVacant ? replica.group : replica.form(this.spec);
+    group.admit(hello, stream);
+    for (const other of this.replicas) if (other.state !== "failed" && !this.isManned(other)) this.forget(other);
+  }
+
+  groupNames(): string[] {
+    return this.replicas.filter((replica) => this.isManned(replica)).map(({ name }) => name);
+  }
+
+  async close(): Promise<void> {
+    this.isClosed = true;
+    await Promise.all(this.replicas.map((replica) => replica.stop()));
+  }
+
+  private isManned({ isVacant, group }: Replica): boolean {
+    return !isVacant && group?.isEmpty === false;
+  }
+
+  /** A worker with no name for its group fills the oldest such group that has room, or else starts one. */
+  private replicaFor(hello: Hello): Replica | undefined {
+    if (hello.survey) return undefined;
+    if (hello.group) return this.replicas.find(({ name }) => name === hello.group);
+    const nameless = this.replicas.filter((replica) => !this.named.has(replica));
+    const manned = nameless.filter((replica) => this.isManned(replica));
+    return (
+      manned.find(({ group }) => group?.hasWorker(hello.workerId)) ??
+      manned.find(({ group }) => !group?.refusalOf(hello)) ??
+      nameless.find((replica) => !this.isManned(replica))
+    );
+  }
+
+  private freeNumber(): string {
+    let number = 0;
+    while (this.replicas.some(({ name }) => name === `${number}`)) number++;
+    return `${number}`;
+  }
+
+  private add(name: string): Replica {
+    const replica = this.makeReplica(name);
+    this.replicas = [...this.replicas, replica];
+    return replica;
+  }
+
+  private forget(replica: Replica): void {
+    if (this.replicas.length === 1) return;
+    this.replicas = this.replicas.filter((other) => other !== replica);
+    void replica.group?.stop();
+  }
+}

@@ -1,0 +1,83 @@
+import { messageOf } from "../../common/errors.ts";
+import type { StepResult } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import type { RankGroup } from "../cluster/rank-group.ts";
+import type { Scheduler, SequenceEvent } from "../scheduler/scheduler.ts";
+import type { Sequence } from "../scheduler/sequence.ts";
+import type { PoolAudit } from "./pool-audit.ts";
+
+export interface StepListener {
+  /** The sequences of a step that opens some. */
+  onOpening(sequences: readonly Sequence[]): void;
+  onEvents(events: readonly SequenceEvent[]): void;
+  onIdle(): void;
+}
+
+/** Carries a scheduler's plans to one group of ranks and their tokens back, for as long as that group lives. */
+export class StepLoop {
+  policySeconds = 0;
+  private readonly undelivered: SequenceEvent[] = [];
+  /** A step is in flight, or about to be planned. */
+  private stepping = false;
+  private stopped = false;
+  /** To the step in flight, by rank. */
+  private results = new Map<number, StepResult>();
+
+  constructor(
+    readonly scheduler: Scheduler,
+    private readonly group: RankGroup,
+    private readonly audit: PoolAudit,
+    private readonly listener: StepListener,
+  ) {}
+
+  wake(): void {
+    if (this.stepping) return;
+    this.stepping = true;
+    // Waiting out this turn of the event loop lets requests that arrive together share the first step.
+    setImmediate(() => this.sendNextPlan());
+  }
+
+  takeResult(rank: number, result: StepResult): void {
+    let blamed = rank;
+    try {
+      this.audit.check(rank, result.pool);
+      this.results.set(rank, result);
+      if (this.results.size < this.group.links.length) return;
+      const { results } = this;
+      this.results = new Map();
+
+      this.policySeconds += Math.max(...Array.from(results.values(), ({ actSeconds }) => actSeconds));
+      blamed = 0;
+      this.undelivered.push(...this.scheduler.complete(results.get(0)?.chunks ?? [], [...results.values()]));
+      this.sendNextPlan();
+      // HTTP/2 writes the plan later in this turn. A reader woken now would run first, with the ranks idle.
+      setImmediate(() => this.deliver());
+    } catch (error) {
+      this.group.fail(`rank ${blamed} is out of step with the coordinator: ${messageOf(error)}`);
+    }
+  }
+
+  /** Returns the sequences that are unfinished, and the events that no reader has had. */
+  stop(): { sequences: Sequence[]; events: SequenceEvent[] } {
+    this.stopped = true;
+    const { sequences, events } = this.scheduler.evacuate();
+    return { sequences, events: [...this.undelivered.splice(0), ...events] };
+  }
+
+  private sendNextPlan(): void {
+    if (this.stopped) return;
+    const { scheduler } = this;
+    const plan = scheduler.plan();
+    this.stepping = plan !== undefined;
+    if (!plan) {
+      this.listener.onIdle();
+      return;
+    }
+    this.group.send(plan);
+    this.audit.expected = scheduler.runningCount === 0 ? scheduler.blockUsage : undefined;
+    if (plan.openSequences.length > 0) this.listener.onOpening(scheduler.running);
+  }
+
+  private deliver(): void {
+    if (this.undelivered.length > 0) this.listener.onEvents(this.undelivered.splice(0));
+  }
+}
