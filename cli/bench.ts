@@ -5,6 +5,7 @@ import { attentionCommand } from "./bench/attention.ts";
 import { offloadingCommand } from "./bench/offloading/command.ts";
 import { policiesCommand } from "./bench/policies/command.ts";
 import { ROW_NAMES, type RowName } from "./bench/rows.ts";
+import { serveBenchCommand } from "./bench/serve/command.ts";
 import { variantsCommand } from "./bench/variants/command.ts";
 import { addModelFlags, fetchModel, type ModelFlags } from "./flags/model.ts";
 import { integer, notBlank } from "./flags/values.ts";
@@ -36,6 +37,7 @@ export function benchCommand(buildRanks: BuildRanks): Command {
     .option("--output-tokens <count>", "tokens that each stream decodes", integer(8), 128)
     .option("--llama-server <path>", "llama.cpp's llama-server, to run on the same file", notBlank)
     .option("--json", "print the results as JSON")
+    .addCommand(serveBenchCommand(buildRanks))
     .addCommand(attentionCommand(buildRanks))
     .addCommand(variantsCommand(buildRanks))
     .addCommand(policiesCommand(buildRanks))

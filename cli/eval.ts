@@ -2,7 +2,7 @@ import { Command, InvalidArgumentError } from "commander";
 import { DEFAULT_BUDGETS, DEFAULT_POLICIES } from "./eval/policies.ts";
 import { TASK_NAMES, type TaskName } from "./eval/tasks.ts";
 import { addCredentialFlags, type CredentialFlags } from "./flags/access.ts";
-import { decimal, integer, listOf, notBlank, repeatable, size } from "./flags/values.ts";
+import { checked, decimal, integer, listOf, notBlank, repeatable, serverUrl, size } from "./flags/values.ts";
 
 export interface EvalFlags extends CredentialFlags {
   url: string;
@@ -29,13 +29,6 @@ const SHORTEST = 16;
 /** A longer list of token ids may not fit in a request. */
 const LONGEST = 2 ** 20;
 
-function checked(parse: (text: string) => number, isValid: (value: number) => boolean, expected: string) {
-  return (text: string) => {
-    if (!isValid(parse(text))) throw new InvalidArgumentError(`Expected ${expected}.`);
-    return [parse(text)];
-  };
-}
-
 const budget = checked(decimal, (value) => value > 0, "fractions of the context, or numbers of entries, above 0");
 const depth = checked(decimal, (value) => value >= 0 && value <= 1, "fractions from 0 to 1");
 const length = checked(size(LONGEST), (value) => value >= SHORTEST, `lengths of at least ${SHORTEST} tokens`);
@@ -44,16 +37,6 @@ function task(text: string): TaskName[] {
   const named = TASK_NAMES.filter((name) => name === text);
   if (named.length > 0 || text === "none") return named;
   throw new InvalidArgumentError(`The tasks are ${TASK_NAMES.join(", ")}; or give none.`);
-}
-
-/** Also takes a bare `host:port`, and the base URL of an OpenAI client, which ends in `/v1`. */
-function serverUrl(text: string): string {
-  const full = text.includes("://") ? text : `http://${text}`;
-  if (!/^https?:/i.test(full) || !URL.canParse(full)) {
-    throw new InvalidArgumentError("Expected a URL such as http://127.0.0.1:8000.");
-  }
-  const { origin, pathname } = new URL(full);
-  return origin + pathname.replace(/(\/v1)?\/*$/, "");
 }
 
 export function evalCommand(): Command {

@@ -1,4 +1,6 @@
 import {
+  type CallOptions,
+  type ChannelOptions,
   type Client,
   type ClientReadableStream,
   credentials,
@@ -15,10 +17,11 @@ import type {
   ChatMessage,
   GenerateRequest,
   GenerateResponse,
+  GetModelInfoResponse,
   Usage,
 } from "../proto/generated/headshard/v1/inference.ts";
 import { loadContract } from "../proto/load.ts";
-import { readCredentials } from "./flags/access.ts";
+import { type Credentials, readCredentials } from "./flags/access.ts";
 import type { ConnectionFlags, SamplingFlags } from "./flags/client.ts";
 
 export type Input = Pick<GenerateRequest, "prompt" | "chat">;
@@ -44,7 +47,8 @@ interface Stub extends Client {
   GetModelInfo(
     request: object,
     metadata: Metadata,
-    done: (error: ServiceError | null, info: { name: string }) => void,
+    options: CallOptions,
+    done: (error: ServiceError | null, info: GetModelInfoResponse) => void,
   ): void;
 }
 
@@ -54,7 +58,7 @@ export function chatInput(messages: Message[]): Input {
   return { chat: { messages } };
 }
 
-function explain(error: ServiceError, address: string, tls: TlsMaterial | undefined): UserError {
+export function explain(error: ServiceError, address: string, tls: TlsMaterial | undefined): UserError {
   if (error.code === status.UNAVAILABLE && /No connection established|Name resolution failed/.test(error.details)) {
     const cause = /Last error: (.*?)(?:\. Resolution note|$)/s.exec(error.details)?.[1];
     if (!cause || /ECONNREFUSED|UNREACH/.test(cause)) {
@@ -71,7 +75,7 @@ function explain(error: ServiceError, address: string, tls: TlsMaterial | undefi
   return new UserError(error.details || `the call failed with ${status[error.code]}`);
 }
 
-function createStub(address: string, tls: TlsMaterial | undefined): Stub {
+function createStub(address: string, tls: TlsMaterial | undefined, options?: ChannelOptions): Stub {
   if (/^https?:\/\//.test(address)) {
     throw new UserError(`--address is the gRPC address, as host:port, and not a URL such as ${address}`);
   }
@@ -79,7 +83,7 @@ function createStub(address: string, tls: TlsMaterial | undefined): Stub {
   const Constructor = makeClientConstructor(service, SERVICE);
   try {
     const security = tls ? credentials.createSsl(tls.ca, tls.key, tls.cert) : credentials.createInsecure();
-    return new Constructor(address, security) as unknown as Stub;
+    return new Constructor(address, security, options) as unknown as Stub;
   } catch (error) {
     throw new UserError(`--address ${address} is not valid: ${messageOf(error)}`);
   }
@@ -92,12 +96,17 @@ function toRequest(input: Input, flags: SamplingFlags): object {
   return { ...input, sampling, policies, maxTokens: flags.maxTokens, stop: flags.stop, ignoreEos: flags.ignoreEos };
 }
 
+/** The stub, and the metadata that each of its calls needs. */
+export function openChannel(address: string, { apiKey, tls }: Credentials, options?: ChannelOptions) {
+  const metadata = new Metadata();
+  if (apiKey) metadata.set("authorization", `Bearer ${apiKey}`);
+  return { stub: createStub(address, tls, options), metadata };
+}
+
 export async function connect(flags: ConnectionFlags): Promise<InferenceClient> {
   const { address } = flags;
   const { apiKey, tls = flags.tls ? {} : undefined } = await readCredentials(flags);
-  const stub = createStub(address, tls);
-  const metadata = new Metadata();
-  if (apiKey) metadata.set("authorization", `Bearer ${apiKey}`);
+  const { stub, metadata } = openChannel(address, { apiKey, tls });
   return {
     async generate(input, flags, onText, signal) {
       const call = stub.GenerateStream(toRequest(input, flags), metadata);
@@ -121,7 +130,7 @@ export async function connect(flags: ConnectionFlags): Promise<InferenceClient> 
     },
     modelName: () =>
       new Promise((resolve, reject) => {
-        stub.GetModelInfo({}, metadata, (error, info) =>
+        stub.GetModelInfo({}, metadata, {}, (error, info) =>
           error ? reject(explain(error, address, tls)) : resolve(info.name),
         );
       }),

@@ -6,9 +6,10 @@ import { timeCompletion } from "./client.ts";
 import { readReplica } from "./cluster.ts";
 import { residentBytes } from "./process-memory.ts";
 import type { Contestant, RankMemory, Server } from "./server.ts";
-import { startProcess } from "./server-process.ts";
+import { type Started, startProcess } from "./server-process.ts";
 
 const SPECULATION = { method: "ngram", num_speculative_tokens: 4, prompt_lookup_max: 4, prompt_lookup_min: 2 };
+const UNSET = ["CONFIG", "API_KEY", "API_KEY_FILE", "SSL_CERTFILE", "SSL_KEYFILE", "SSL_CA_CERTS", "SSL_CERT_REQS"];
 
 async function memoryOf(address: string): Promise<RankMemory[]> {
   const { ranks } = await readReplica(address);
@@ -22,26 +23,40 @@ async function memoryOf(address: string): Promise<RankMemory[]> {
   );
 }
 
+/** Serves on free loopback ports, with no key or TLS, until it is stopped or this process ends. */
+export async function startHeadshard(
+  model: string,
+  flags: string[],
+  variables: NodeJS.ProcessEnv = {},
+): Promise<Started<{ http: string; grpc: string; model: string }>> {
+  const command = [
+    ...[process.execPath, join(packageRoot, "bin", "headshard.js"), "serve", model, "--json", "--log-level=warn"],
+    ...["--host=127.0.0.1", "--port=0", "--grpc-port=0", ...flags],
+  ];
+  // Other variables pass through, so that a setting can be tried without a flag for it.
+  const env = { ...process.env, ...Object.fromEntries(UNSET.map((name) => [`HEADSHARD_${name}`, ""])), ...variables };
+  const started = await startProcess(command, env, async (stdout, signal) => {
+    const [line] = await once(createInterface(stdout), "line", { signal });
+    return JSON.parse(line);
+  });
+  started.stderr.on("data", (bytes) => process.stderr.write(bytes));
+  return started;
+}
+
 export function headshard(
   modelPath: string,
   ranks: number,
   threads: number,
   { speculates = false, flags = [] as string[] } = {},
 ): Contestant {
-  const command = [
-    ...[process.execPath, join(packageRoot, "bin", "headshard.js"), "serve", modelPath, "--json", "--log-level=warn"],
-    ...["--host=127.0.0.1", "--port=0", "--grpc-port=0", "--enable-prefix-caching"],
-    ...[`--tensor-parallel-size=${ranks}`, `--threads=${threads}`, ...flags],
+  const serveFlags = [
+    ...["--enable-prefix-caching", `--tensor-parallel-size=${ranks}`, `--threads=${threads}`, ...flags],
     ...(speculates ? [`--speculative-config=${JSON.stringify(SPECULATION)}`] : []),
   ];
-  // Other variables pass through, so that a setting can be tried without a flag for it.
-  const env = { ...process.env, HEADSHARD_API_KEY: "", HEADSHARD_CONFIG: "", HEADSHARD_SPECULATIVE_CONFIG: "" };
   const start = async (): Promise<Server> => {
-    const { ready, secondsUntilReady, stderr, stop } = await startProcess(command, env, async (stdout, signal) => {
-      const [line] = await once(createInterface(stdout), "line", { signal });
-      return JSON.parse(line) as { http: string; model: string };
+    const { ready, secondsUntilReady, stop } = await startHeadshard(modelPath, serveFlags, {
+      HEADSHARD_SPECULATIVE_CONFIG: "",
     });
-    stderr.on("data", (bytes) => process.stderr.write(bytes));
     return {
       address: ready.http,
       secondsUntilReady,

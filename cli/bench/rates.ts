@@ -21,7 +21,16 @@ export function decodeRate(timings: Timing[]): number {
   return (decoded * 1000) / (end - start);
 }
 
-export function median(values: number[]): number {
-  const sorted = values.toSorted((a, b) => a - b);
-  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
+export const gapsOf = (arrivals: number[]): number[] => arrivals.slice(1).map((at, index) => at - arrivals[index]);
+
+/** Sorts once. The function gives a percentile, linear between neighbouring values as NumPy's and vLLM's are. */
+export function percentilesOf(values: number[]): (percent: number) => number {
+  const sorted = Float64Array.from(values).sort();
+  return (percent) => {
+    const place = ((sorted.length - 1) * percent) / 100;
+    const below = Math.floor(place);
+    return sorted[below] + (place - below) * (sorted[Math.ceil(place)] - sorted[below]);
+  };
 }
+
+export const median = (values: number[]): number => percentilesOf(values)(50);

@@ -9,6 +9,7 @@ const STOP_DEADLINE_MS = 10_000;
 export interface Started<T> {
   /** What `whenReady` gave. */
   ready: T;
+  pid: number;
   secondsUntilReady: number;
   stderr: Readable;
   stop(): Promise<void>;
@@ -52,7 +53,8 @@ export async function startProcess<T>(
   try {
     const ready = await whenReady(child.stdout, exited.signal);
     child.stdout.resume();
-    return { ready, secondsUntilReady: (performance.now() - startedAt) / 1000, stderr: child.stderr, stop };
+    const secondsUntilReady = (performance.now() - startedAt) / 1000;
+    return { ready, pid: child.pid as number, secondsUntilReady, stderr: child.stderr, stop };
   } catch (error) {
     const diedByItself = exited.signal.aborted;
     await stop();

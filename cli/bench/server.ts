@@ -15,6 +15,8 @@ export interface Timing {
   /** When each piece of the reply arrived. Without speculation a piece is nearly always one token. */
   arrivals: number[];
   tokens: number;
+  /** As the server counted them, if it said. */
+  promptTokens?: number;
   cachedTokens: number;
 }
 

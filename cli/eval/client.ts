@@ -1,7 +1,7 @@
 import type { IncomingMessage } from "node:http";
 import { text } from "node:stream/consumers";
 import { messageOf, UserError } from "../../common/errors.ts";
-import { send, timeStream } from "../bench/client.ts";
+import { reasonIn, send, timeStream } from "../bench/client.ts";
 import type { Timing } from "../bench/server.ts";
 import type { Credentials } from "../flags/access.ts";
 import type { Specs } from "./policies.ts";
@@ -41,14 +41,6 @@ const COMPLETIONS = "/v1/completions";
 const ALTERNATIVES = 20;
 /** A model's generation config may bring a penalty, which would count against copying from the prompt. */
 const GREEDY = { temperature: 0, repetition_penalty: 1, frequency_penalty: 0, presence_penalty: 0 };
-
-function reasonIn(body: string): string {
-  try {
-    return String(JSON.parse(body).error.message);
-  } catch {
-    return body.slice(0, 200);
-  }
-}
 
 export class Client {
   constructor(

@@ -1,12 +1,11 @@
 import { setMaxListeners } from "node:events";
-import { access, constants, mkdir, writeFile } from "node:fs/promises";
 import { constants as system } from "node:os";
-import { join } from "node:path";
-import { messageOf, UserError } from "../../common/errors.ts";
+import { UserError } from "../../common/errors.ts";
 import { readProseFile } from "../../common/text-file.ts";
 import type { EvalFlags } from "../eval.ts";
 import { choosePolicies } from "./policies.ts";
 import { readPromptFile } from "./prompt-file.ts";
+import { reportFolder } from "./report/folder.ts";
 import { formatHtml } from "./report/html.ts";
 import { summarise } from "./report/summary.ts";
 import { formatText } from "./report/tables.ts";
@@ -19,20 +18,9 @@ async function readInputs({ policy, budgets, text: textPath, prompts }: EvalFlag
   return { policies, text, promptFile: prompts ? await readPromptFile(prompts) : undefined };
 }
 
-async function writeInto(folder: string, files: Record<string, string>): Promise<void> {
-  try {
-    await mkdir(folder, { recursive: true });
-    await access(folder, constants.W_OK);
-    for (const [name, content] of Object.entries(files)) await writeFile(join(folder, name), content);
-  } catch (error) {
-    throw new UserError(`cannot write to the folder --out ${folder}: ${messageOf(error)}`);
-  }
-}
-
 export async function runEval(flags: EvalFlags): Promise<void> {
   const inputs = await readInputs(flags);
-  // Better to find out now than after minutes of measuring.
-  if (flags.out) await writeInto(flags.out, {});
+  const save = flags.out ? await reportFolder("--out", flags.out) : undefined;
 
   const stop = new AbortController();
   // Each request in flight listens.
@@ -56,10 +44,7 @@ export async function runEval(flags: EvalFlags): Promise<void> {
 
   const report = summarise(evaluation);
   try {
-    if (!flags.out) return;
-    const files = { "report.json": `${JSON.stringify(report, null, 2)}\n`, "report.html": formatHtml(report) };
-    await writeInto(flags.out, files);
-    process.stderr.write(`Wrote report.json and report.html in ${flags.out}\n`);
+    await save?.(report, formatHtml(report));
   } finally {
     console.log(flags.json ? JSON.stringify(report) : formatText(report));
   }

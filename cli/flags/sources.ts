@@ -2,7 +2,7 @@ import { type Command, InvalidArgumentError, type Option } from "commander";
 import { messageOf, UserError } from "../../common/errors.ts";
 import { readTextFile } from "../../common/text-file.ts";
 
-const variableOf = (option: Option) => `HEADSHARD_${option.name().replaceAll("-", "_").toUpperCase()}`;
+export const variableOf = (option: Option) => `HEADSHARD_${option.name().replaceAll("-", "_").toUpperCase()}`;
 
 function parseSwitch(text: string): boolean {
   if (/^(1|true|yes|on)$/i.test(text)) return true;

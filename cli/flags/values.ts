@@ -59,3 +59,21 @@ export function listOf<T>(parse: (text: string) => T[], fallback?: T[]): (text: 
     return [...new Set([...(earlier === fallback ? [] : earlier), ...values])];
   };
 }
+
+/** A value of a list, for `listOf`. */
+export function checked(parse: (text: string) => number, isValid: (value: number) => boolean, expected: string) {
+  return (text: string) => {
+    if (!isValid(parse(text))) throw new InvalidArgumentError(`Expected ${expected}.`);
+    return [parse(text)];
+  };
+}
+
+/** Also takes a bare `host:port`, and the base URL of an OpenAI client, which ends in `/v1`. */
+export function serverUrl(text: string): string {
+  const full = text.includes("://") ? text : `http://${text}`;
+  if (!/^https?:/i.test(full) || !URL.canParse(full)) {
+    throw new InvalidArgumentError("Expected a URL such as http://127.0.0.1:8000.");
+  }
+  const { origin, pathname } = new URL(full);
+  return origin + pathname.replace(/(\/v1)?\/*$/, "");
+}

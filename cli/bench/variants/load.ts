@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { UserError } from "../../../common/errors.ts";
+import { keepInFlight } from "../arrivals.ts";
 import { type Replica, readReplica } from "../cluster.ts";
-import { median } from "../rates.ts";
+import { gapsOf, median } from "../rates.ts";
 import type { Server, Timing } from "../server.ts";
 import { randomPrompt } from "../workloads.ts";
 import type { VariantsFlags } from "./command.ts";
@@ -42,11 +43,9 @@ export async function pagesPerToken(server: Server): Promise<number> {
 
 async function sendRequests(server: Server, flags: VariantsFlags): Promise<Timing[]> {
   const timings: Timing[] = [];
-  let unsent = flags.requests;
-  const keepOneInFlight = async () => {
-    while (unsent-- > 0) timings.push(await complete(server, flags.promptTokens, flags.outputTokens));
-  };
-  await Promise.all(Array.from({ length: flags.concurrency }, keepOneInFlight));
+  await keepInFlight(Array(flags.requests).keys(), flags.concurrency, async () => {
+    timings.push(await complete(server, flags.promptTokens, flags.outputTokens));
+  });
   return timings;
 }
 
@@ -70,11 +69,10 @@ const most = (values: number[]) => values.reduce((best, value) => Math.max(best,
 export function speedOf(timings: Timing[]) {
   const endOf = ({ arrivals }: Timing) => arrivals[arrivals.length - 1];
   const elapsed = most(timings.map(endOf)) + most(timings.map(({ sentAt }) => -sentAt));
-  const gapsOf = ({ arrivals }: Timing) => arrivals.slice(1).map((at, index) => at - arrivals[index]);
   return {
     output_tokens_per_second: (1000 * timings.reduce((total, { tokens }) => total + tokens, 0)) / elapsed,
     first_token_ms: median(timings.map(({ sentAt, arrivals }) => arrivals[0] - sentAt)),
-    inter_token_ms: median(timings.flatMap(gapsOf)),
+    inter_token_ms: median(timings.flatMap(({ arrivals }) => gapsOf(arrivals))),
     end_to_end_ms: median(timings.map((timing) => endOf(timing) - timing.sentAt)),
   };
 }

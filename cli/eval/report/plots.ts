@@ -1,59 +1,19 @@
-// The report's SVG. Colours come from the page's style sheet, so that they follow its light or dark scheme.
 import type { Policy } from "../policies.ts";
 import type { Estimate } from "../statistics.ts";
 import { type Figure, formatEstimate, HELD } from "./figures.ts";
 import { html, type Markup } from "./markup.ts";
 import { type Group, type Report, scoreOf } from "./summary.ts";
+import { CURVES, grid, label, legendOf, lookAt, scale, svg, ticksOver } from "./svg.ts";
 
-const COLOURS = 7;
-/** Methods that share a colour differ in shape. */
-const MARKERS = ["m-4 0a4 4 0 1 0 8 0a4 4 0 1 0-8 0", "m-4-4h8v8h-8z", "m0-5l5 9h-10z", "m0-5l5 5l-5 5l-5-5z"];
 const CHARACTER_WIDTH = 7;
-const CURVES = { width: 340, height: 260, left: 56, right: 320, top: 34, bottom: 216 };
 const BARS = { top: 30, row: 22, longest: 170, figures: 150 };
 const MAP = { left: 56, top: 46, cellWidth: 52, cellHeight: 26 };
 
 const methodsOf = (policies: Policy[]) => [...new Set(policies.map(({ method }) => method))];
 
-/** Dense is the first method, and has a colour of its own. */
-function lookOf(policies: Policy[], method: string) {
-  const index = methodsOf(policies).indexOf(method);
-  return { colour: `colour-${index && 1 + ((index - 1) % COLOURS)}`, marker: MARKERS[index % MARKERS.length] };
-}
+const lookOf = (policies: Policy[], method: string) => lookAt(methodsOf(policies).indexOf(method));
 
-function svg(width: number, height: number, title: string, content: Markup[]): Markup {
-  return html`<svg width="${width}" height="${height}" viewBox="0 0 ${width} ${height}" role="img" aria-label="${title}">
-<text class="title" y="14">${title}</text>${content}</svg>\n`;
-}
-
-function label(x: number, y: number, anchor: "start" | "middle" | "end", text: string): Markup {
-  return html`<text x="${x}" y="${y}" dy="0.35em" text-anchor="${anchor}">${text}</text>`;
-}
-
-/** Round values that span the given ones. */
-function ticksOver(values: number[]): number[] {
-  const [least, most] = [Math.min(...values), Math.max(...values)];
-  const rough = Math.max(most - least, 0.004) / 4;
-  const unit = 10 ** Math.floor(Math.log10(rough));
-  const step = unit * ([1, 2, 2.5, 5].find((multiple) => multiple * unit >= rough * 0.999) ?? 10);
-  const first = Math.floor(least / step + 1e-6);
-  const steps = Math.max(Math.ceil(most / step - 1e-6) - first, 1);
-  return Array.from({ length: steps + 1 }, (_, index) => (first + index) * step);
-}
-
-/** Values beyond the ticks land on the axis's ends. */
-function scale(ticks: number[], from: number, to: number): (value: number) => number {
-  const [least, most] = [ticks[0], ticks[ticks.length - 1]];
-  return (value) => from + (to - from) * Math.min(Math.max((value - least) / (most - least), 0), 1);
-}
-
-export function legend({ policies }: Report): Markup {
-  const entries = methodsOf(policies).map((method) => {
-    const { colour, marker } = lookOf(policies, method);
-    return html`<li><svg width="14" height="12" class="${colour}"><path class="mark" d="M6 6${marker}"/></svg>${method}</li>`;
-  });
-  return html`<ul class="legend">${entries}</ul>`;
-}
+export const legend = ({ policies }: Report): Markup => legendOf(methodsOf(policies));
 
 /** One curve for each method, through its budgets. The vertical axis takes in the values of `span`. */
 export function qualityPlot({ policies }: Report, { results }: Group, figure: Figure, span: number[]): Markup[] {
@@ -79,8 +39,7 @@ export function qualityPlot({ policies }: Report, { results }: Group, figure: Fi
   });
   return [
     svg(width, height, figure.title, [
-      ...yTicks.map((tick) => html`<path class="grid" d="M${left} ${yOf(tick)}H${right}"/>`),
-      ...yTicks.map((tick) => label(left - 6, yOf(tick), "end", figure.format(tick) + (figure.unit ?? ""))),
+      ...grid(yTicks, (tick) => figure.format(tick) + (figure.unit ?? "")),
       ...xTicks.map((tick) => label(xOf(tick), bottom + 14, "middle", `${100 * tick}%`)),
       label((left + right) / 2, bottom + 32, "middle", "KV held, as a share of dense"),
       ...curves,

@@ -1,12 +1,7 @@
 import { formatTable } from "../../text-layout.ts";
 import * as figures from "./figures.ts";
+import type { Table } from "./page.ts";
 import type { Report, Result } from "./summary.ts";
-
-export interface Table {
-  title: string;
-  header: string[];
-  rows: string[][];
-}
 
 /** The prompts and the policy come before the figures. */
 export const TEXT_COLUMNS = 2;
