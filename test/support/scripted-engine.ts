@@ -60,8 +60,12 @@ export class ScriptedEngine implements Engine {
   fail(reason: string, state: ReplicaStatus["state"] = "failed"): void {
     this.state = state;
     this.reason = reason;
-    for (const fail of this.open) fail(new UnavailableError(reason));
+    this.failRequests(new UnavailableError(reason));
     for (const listener of this.listeners) listener();
+  }
+
+  failRequests(error: Error): void {
+    for (const fail of this.open) fail(error);
   }
 
   status(): ReplicaStatus[] {

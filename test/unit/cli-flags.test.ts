@@ -116,6 +116,13 @@ test("a config file reads the same in UTF-16 with CRLF, and keeps text as text",
   expect([flags.model, flags.apiKey, flags.threads]).toEqual(["demo", "007", undefined]);
 });
 
+test("--api-key may be repeated, or be a list in the file, and leaves the model alone", async () => {
+  const flags = await parse(["serve", "--api-key", "a", "--api-key", "b,c", "other"]);
+  expect([flags.apiKey, flags.model]).toEqual([["a", "b,c"], "other"]);
+  for (const command of ["serve", "chat"])
+    expect((await parse([command], "api-key: [a, b]")).apiKey).toEqual(["a", "b"]);
+});
+
 test("a client can share the server's config file", async () => {
   const flags = await parse(["chat"], "api-key: k\nport: 1\nstop: [a, b]");
   expect([flags.apiKey, flags.port, flags.stop]).toEqual(["k", undefined, ["a", "b"]]);
