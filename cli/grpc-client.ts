@@ -1,5 +1,8 @@
+import { isIP } from "node:net";
+import { checkServerIdentity, type PeerCertificate } from "node:tls";
 import {
   type CallOptions,
+  type ChannelCredentials,
   type ChannelOptions,
   type Client,
   type ClientReadableStream,
@@ -75,6 +78,18 @@ export function explain(error: ServiceError, address: string, tls: TlsMaterial |
   return new UserError(error.details || `the call failed with ${status[error.code]}`);
 }
 
+function securityFor(address: string, tls: TlsMaterial | undefined): [ChannelCredentials, ChannelOptions?] {
+  if (!tls) return [credentials.createInsecure()];
+  const host = address.replace(/:\d+$/, "").replace(/^\[|\]$/g, "");
+  if (!isIP(host)) return [credentials.createSsl(tls.ca, tls.key, tls.cert)];
+  // grpc-js would send the address as the server's name, which TLS forbids and Node warns of. It is still checked.
+  const verify = { checkServerIdentity: (_: string, cert: PeerCertificate) => checkServerIdentity(host, cert) };
+  return [
+    credentials.createSsl(tls.ca, tls.key, tls.cert, verify),
+    { "grpc.ssl_target_name_override": "unnamed.invalid" },
+  ];
+}
+
 function createStub(address: string, tls: TlsMaterial | undefined, options?: ChannelOptions): Stub {
   if (/^https?:\/\//.test(address)) {
     throw new UserError(`--address is the gRPC address, as host:port, and not a URL such as ${address}`);
@@ -82,8 +97,8 @@ function createStub(address: string, tls: TlsMaterial | undefined, options?: Cha
   const service = loadContract(packageRoot, "headshard/v1/inference.proto")[SERVICE] as ServiceDefinition;
   const Constructor = makeClientConstructor(service, SERVICE);
   try {
-    const security = tls ? credentials.createSsl(tls.ca, tls.key, tls.cert) : credentials.createInsecure();
-    return new Constructor(address, security, options) as unknown as Stub;
+    const [security, naming] = securityFor(address, tls);
+    return new Constructor(address, security, { ...options, ...naming }) as unknown as Stub;
   } catch (error) {
     throw new UserError(`--address ${address} is not valid: ${messageOf(error)}`);
   }

@@ -14,7 +14,7 @@ export interface Certificates {
   client: CertificateFiles;
 }
 
-const CONFIG = `
+const configFor = (hosts: string) => `
 [req]
 distinguished_name = name
 [name]
@@ -22,19 +22,19 @@ distinguished_name = name
 basicConstraints = critical, CA:TRUE
 keyUsage = critical, keyCertSign
 [server]
-subjectAltName = DNS:localhost, IP:127.0.0.1
+subjectAltName = ${hosts}
 extendedKeyUsage = serverAuth
 [client]
-subjectAltName = DNS:localhost, IP:127.0.0.1
+subjectAltName = ${hosts}
 extendedKeyUsage = clientAuth
 `;
 
-/** Writes a new authority, and certificates for localhost and 127.0.0.1. Another `name` makes a stranger's set. */
-export function makeCertificates(folder: string, name = "test"): Certificates {
+/** Writes a new authority, and certificates for `hosts`. Another `name` makes a stranger's set. */
+export function makeCertificates(folder: string, name = "test", hosts = "DNS:localhost, IP:127.0.0.1"): Certificates {
   const path = (file: string) => join(folder, `${name}-${file}`);
   const openssl = (args: string[], input?: Buffer) => execFileSync("openssl", args, { input, stdio: "pipe" });
   const config = path("openssl.cnf");
-  writeFileSync(config, CONFIG);
+  writeFileSync(config, configFor(hosts));
   const request = (role: string) => [
     ...["req", "-new", "-config", config, "-subj", `/CN=${name} ${role}`],
     ...["-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-keyout", path(`${role}.key`)],

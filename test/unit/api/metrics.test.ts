@@ -91,7 +91,7 @@ test("refusals, failures and disconnects are told apart, and probes are none of 
 test("the gauges sum over replicas, and a counter does not fall when one leaves", async () => {
   const { httpAddress, engine, model } = await serveScript(greeting);
   const [first] = engine.status();
-  const second = { ...first, name: "pod-b", running: 4, kvUsage: 0.75, poolBlocks: 24 };
+  const second = { ...first, name: "pod-b", running: 4, kvUsage: 0.75, poolBlocks: 40 };
   const status = vi.spyOn(engine, "status").mockReturnValue([first, second]);
   engine.unplaced = 10;
   model.waitingElsewhere = async () => 100;
@@ -99,8 +99,8 @@ test("the gauges sum over replicas, and a counter does not fall when one leaves"
   const { value } = await scrape(httpAddress);
   expect(value("vllm:num_requests_running")).toBe(4);
   expect(value("vllm:num_requests_waiting")).toBe(3 + 3 + 10 + 100);
-  expect(value("vllm:kv_cache_usage_perc")).toBe((2 + 18) / 32);
-  expect(value("vllm:cache_config_info", { block_size: "16", num_gpu_blocks: "32" })).toBe(1);
+  expect(value("vllm:kv_cache_usage_perc")).toBe((2 + 30) / 48);
+  expect(value("vllm:cache_config_info", { block_size: "16", num_gpu_blocks: "16" })).toBe(1);
   expect(value("vllm:num_preemptions_total")).toBe(14);
   expect(value("headshard_kv_bytes", { replica: "pod-b", rank: "0", tier: "device" })).toBe(1024);
   expect(value("headshard_kv_pages", { replica: "0", rank: "0", state: "held" })).toBe(2);

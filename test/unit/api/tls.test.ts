@@ -12,7 +12,7 @@ import { EOS, HELLO } from "../../support/toy-text-model.ts";
 const folder = mkdtempSync(join(tmpdir(), "headshard-tls-"));
 afterAll(() => rmSync(folder, { recursive: true }));
 const ours = makeCertificates(folder);
-const strangers = makeCertificates(folder, "stranger");
+const strangers = makeCertificates(folder, "stranger", "IP:127.0.0.2");
 const identity = { sslCertfile: ours.server.certfile, sslKeyfile: ours.server.keyfile };
 const trusting = { tlsCaCerts: ours.ca };
 const showing = ({ certfile, keyfile }: CertificateFiles) => ({
@@ -46,6 +46,11 @@ test("our clients reach a server with a private authority, and otherwise name th
   const advice = [expect.stringContaining("--tls-ca-certs"), expect.stringContaining("--tls-ca-certs")];
   expect(await ask({ tlsCaCerts: strangers.ca })).toEqual(advice);
   expect(await ask({})).toEqual(advice);
+});
+
+test("they refuse a trusted certificate for another address", async () => {
+  const ask = await serveTls({ sslCertfile: strangers.server.certfile, sslKeyfile: strangers.server.keyfile });
+  expect(await ask({ tlsCaCerts: strangers.ca })).toEqual(Array(2).fill(expect.stringContaining("does not match")));
 });
 
 test("--ssl-cert-reqs 2 lets in only the authority's clients", async () => {
