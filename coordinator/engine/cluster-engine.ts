@@ -82,8 +82,8 @@ export class ClusterEngine implements Engine, ReplicaOwner {
 
   generate(request: TokenRequest, signal: AbortSignal): AsyncIterable<TokenUpdate> {
     const { blockSize, decodeContextParallelSize, speculativeConfig } = this.options;
-    if (request.background) this.checkAvailable();
-    else this.checkRoom(1);
+    if (this.closed || (request.background && !request.admitted)) this.checkAvailable();
+    else if (!request.admitted) this.checkRoom(1);
     if (signal.aborted) return new UpdateStream(signal, () => {});
     const sequence = new Sequence(request, blockSize * decodeContextParallelSize, speculativeConfig);
     this.place(sequence);
@@ -135,7 +135,7 @@ export class ClusterEngine implements Engine, ReplicaOwner {
   onEvents(events: readonly SequenceEvent[]): void {
     for (const event of events) {
       if ("error" in event && event.error instanceof LethalRequestError) {
-        this.logger.error({ requestId: event.sequence.request.requestId }, event.error.message);
+        this.logger.error({ request_id: event.sequence.request.requestId }, event.error.message);
       }
       this.requests.deliver(event);
     }

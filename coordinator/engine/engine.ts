@@ -59,6 +59,8 @@ export interface TokenRequest {
   priority?: number;
   /** Batch work: it gives way to every live request, and the queue's limits neither count nor refuse it. */
   background?: boolean;
+  /** A further choice of a request that was accepted, which neither a full queue nor a drain may cut short. */
+  admitted?: boolean;
   /** For the log. */
   requestId?: string;
 }

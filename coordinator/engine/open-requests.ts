@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from "node:timers/promises";
 import type { SequenceEvent } from "../scheduler/scheduler.ts";
 import type { Sequence } from "../scheduler/sequence.ts";
 import { OverloadedError, type TokenUpdate } from "./engine.ts";
@@ -76,7 +77,8 @@ export class OpenRequests {
   }
 
   async allRead(): Promise<void> {
-    await Promise.all(this.readers);
+    // A reader's last update may set off the other choices of its prompt.
+    for (; this.readers.size > 0; await nextTurn()) await Promise.all(this.readers);
   }
 
   private forget(sequence: Sequence): void {

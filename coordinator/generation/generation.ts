@@ -6,7 +6,7 @@ import { ChoiceBuilder } from "./choice-builder.ts";
 import { blamingPolicies } from "./policies.ts";
 import type { GenerationRequest } from "./request.ts";
 import type { ServedModel } from "./served-model.ts";
-import { siblingsOf, toTokenRequests } from "./token-requests.ts";
+import { checkRoom, siblingsOf, toTokenRequests } from "./token-requests.ts";
 
 /** Returns a promise to make the next piece wait. The engine goes on meanwhile. */
 export type PieceSink = (piece: Choice) => Promise<void> | undefined;
@@ -53,9 +53,13 @@ export class Generation {
   ): Promise<Generation> {
     const jobs = await toTokenRequests(model, request, signal);
     signal.throwIfAborted();
+    // The queue may have filled while the prompts were tokenized.
+    checkRoom(model, request);
     const generation = new Generation(model, signal, request.n ?? 1);
     try {
-      for (const job of jobs) generation.addFamily({ ...job, requestId: trace.id }, request, trace);
+      for (const [place, job] of jobs.entries()) {
+        generation.addFamily({ ...job, requestId: trace.id, admitted: place > 0 }, request, trace);
+      }
     } catch (error) {
       generation.abort(error);
       throw error;
@@ -103,7 +107,7 @@ export class Generation {
     }));
     this.runs.push(leader, ...heldBack);
     this.families.push({ leader, updates: this.submit(leader), heldBack });
-    tallies.heldBack += heldBack.length;
+    this.countHeldBack(leader, heldBack.length);
     this.tokens.prompt += first.prompt.length;
   }
 
@@ -111,8 +115,12 @@ export class Generation {
     return blamingPolicies(() => this.model.engine.generate(job, controller.signal));
   }
 
-  private takeHeldBack({ heldBack }: Family): Run[] {
-    this.model.tallies.heldBack -= heldBack.length;
+  private countHeldBack({ job }: Run, change: number): void {
+    this.model.tallies.heldBack[job.background ? "background" : "live"] += change;
+  }
+
+  private takeHeldBack({ leader, heldBack }: Family): Run[] {
+    this.countHeldBack(leader, -heldBack.length);
     return heldBack.splice(0);
   }
 

@@ -8,7 +8,7 @@ import { resolveSampling, resolveSeed } from "./sampling.ts";
 import type { ServedModel } from "./served-model.ts";
 import { checkStopStrings } from "./stop-strings.ts";
 
-/** Checks every value, the cheap ones before any tokenizing, and makes the engine's request for each prompt's first choice. */
+/** Checks every value, the cheap ones and the queue before any tokenizing, and makes the engine's request for each prompt's first choice. */
 export async function toTokenRequests(
   model: ServedModel,
   request: GenerationRequest,
@@ -32,6 +32,7 @@ export async function toTokenRequests(
   const scoreFrom = resolveScoreFrom(request.scoreFrom);
   const priority = checkPriority(request.priority);
   const policies = resolvePolicies(model.policies, request.policies);
+  checkRoom(model, request);
 
   const jobs: TokenRequest[] = [];
   for (const input of prompts) {
@@ -55,12 +56,18 @@ export async function toTokenRequests(
   return jobs;
 }
 
+/** The engine does not know of the choices that are held back, but they have been promised their places. */
+export function checkRoom({ engine, tallies }: ServedModel, { prompts, n = 1, background }: GenerationRequest): void {
+  if (!background) engine.checkRoom(prompts.length * n + tallies.heldBack.live);
+}
+
 /** The requests for a prompt's other choices. Their seeds count up, as in vLLM, and they take the first one's scores. */
 export function siblingsOf(first: TokenRequest, n: number): TokenRequest[] {
   return Array.from({ length: n - 1 }, (_, place) => ({
     ...first,
     sampling: { ...first.sampling, seed: BigInt.asUintN(64, first.sampling.seed + BigInt(place + 1)) },
     scorePrompt: false,
+    admitted: true,
   }));
 }
 

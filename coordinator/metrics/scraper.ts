@@ -34,17 +34,14 @@ export class Scraper {
 
   /** One series each for the whole server, since gateways and autoscalers read only one. */
   private loadFamilies(replicas: ReplicaStatus[]): Family[] {
-    const { config, engine, tallies, policies } = this.model;
-    const waiting = sum(replicas, (one) => one.waiting) + engine.unplaced + tallies.heldBack + this.waitingElsewhere;
+    const { engine, tallies, policies } = this.model;
+    const inNoReplica = engine.unplaced + tallies.heldBack.live + tallies.heldBack.background + this.waitingElsewhere;
+    const waiting = sum(replicas, (one) => one.waiting) + inNoReplica;
     const serving = replicas.filter(({ state }) => state === "ready" || state === "draining");
     const blocks = sum(serving, (one) => one.poolBlocks);
     const usage = blocks && sum(serving, (one) => one.kvUsage * one.poolBlocks) / blocks;
     const { pageEntries, shards } = policies.setting;
-    // A block of ours is one layer's, and one of vLLM's is all layers'.
-    const cache = {
-      block_size: pageEntries * shards[0].tokenSplit.count,
-      num_gpu_blocks: Math.floor(blocks / config.layers.length),
-    };
+    const cache = { block_size: pageEntries * shards[0].tokenSplit.count, num_gpu_blocks: blocks };
     const running = sum(replicas, (one) => one.running);
     return [
       family("vllm:num_requests_running", "Requests in a batch.", running),

@@ -21,7 +21,7 @@ export class Tallies {
   cachedTokens = 0;
   generatedTokens = 0;
   /** Choices that are not yet with the engine, since they wait for another to compute their prompt. */
-  heldBack = 0;
+  readonly heldBack = { live: 0, background: 0 };
   readonly finished = { stop: 0, length: 0, abort: 0 };
   /** Calls over HTTP or gRPC that ended with an error before the engine had them. Each series starts at 0, for `rate`. */
   readonly refused: Record<FailureCause, number> = {

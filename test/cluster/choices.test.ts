@@ -1,4 +1,6 @@
 import { expect, test } from "vitest";
+import { OverloadedError } from "../../coordinator/engine/engine.ts";
+import { Generation } from "../../coordinator/generation/generation.ts";
 import { fixturePath, serveModel } from "../support/real-server.ts";
 import { scrape } from "../support/scrape.ts";
 
@@ -27,4 +29,24 @@ test("n choices compute their prompt once, and equal separate requests with seed
   expect(replies).toEqual(apart.map(({ tokens }) => tokens));
   expect(new Set(replies.map(String)).size).toBe(4);
   await server.expectIdle();
+});
+
+test("a request that was accepted gets all its choices, through a full queue and a drain", async () => {
+  const { model, engine } = await serveModel(fixturePath("tiny-llama"), {
+    threads: 1,
+    maxNumQueuedReqs: 4,
+    maxNumQueuedTokens: 3,
+  });
+  const prompt = { kind: "tokens" as const, tokens: [5, 6, 7] };
+  const start = (prompts: number, n: number) =>
+    Generation.start(
+      model,
+      { prompts: Array(prompts).fill(prompt), n, maxTokens: 1, sampling: {} },
+      new AbortController().signal,
+    );
+  await expect(start(1, 5)).rejects.toBeInstanceOf(OverloadedError);
+  const generation = await start(2, 2);
+  await expect(start(1, 1)).rejects.toThrow("--max-num-queued-reqs");
+  const [{ choices }] = await Promise.all([generation.collect(), engine.drain(60_000).then(() => engine.close())]);
+  expect(choices.map(({ finish }) => finish)).toEqual(Array(4).fill(expect.stringMatching(/length|stop/)));
 });

@@ -5,7 +5,6 @@ import { status } from "@grpc/grpc-js";
 import fc from "fast-check";
 import { expect, onTestFinished, test, vi } from "vitest";
 import { OverloadedError } from "../../../coordinator/engine/engine.ts";
-import { Generation } from "../../../coordinator/generation/generation.ts";
 import { limits } from "../../../coordinator/generation/limits.ts";
 import { checkNesting } from "../../../coordinator/http/json-nesting.ts";
 import { eventsOf, inference, serveScript } from "../../support/scripted-apis.ts";
@@ -60,4 +59,23 @@ test("a request that never arrives whole is dropped, and a slow reply is not", a
   expect(engine.openRequests).toBe(2);
   engine.fail("The end");
   expect(await Promise.all(slowReplies)).toMatchObject([[{}, { error: { code: 503 } }], { code: status.UNAVAILABLE }]);
+});
+
+test("a full queue is answered before any tokenizing or stream, with a time to retry", async () => {
+  const { post, grpc, model, engine } = await serveScript({ tokens: [EOS] });
+  const encode = vi.spyOn(model.text.tokenizer, "encode");
+  const checkRoom = vi.spyOn(engine, "checkRoom").mockImplementation(() => {
+    throw new OverloadedError("The queue is full");
+  });
+  const response = await post("/v1/completions", { prompt: ["a", "b"], n: 3, stream: true });
+  expect([response.status, response.headers.get("retry-after")]).toEqual([429, "1"]);
+  await expect(grpc.call(inference.Generate, { prompt: "a" })).rejects.toMatchObject({
+    code: status.RESOURCE_EXHAUSTED,
+  });
+  expect([checkRoom.mock.calls, encode.mock.calls]).toEqual([[[6], [1]], []]);
+
+  checkRoom.mockRestore();
+  engine.fail("No replica");
+  const later = await post("/v1/completions", { prompt: "a" });
+  expect([later.status, later.headers.get("retry-after")]).toEqual([503, "1"]);
 });

@@ -100,7 +100,7 @@ test("the gauges sum over replicas, and a counter does not fall when one leaves"
   expect(value("vllm:num_requests_running")).toBe(4);
   expect(value("vllm:num_requests_waiting")).toBe(3 + 3 + 10 + 100);
   expect(value("vllm:kv_cache_usage_perc")).toBe((2 + 30) / 48);
-  expect(value("vllm:cache_config_info", { block_size: "16", num_gpu_blocks: "16" })).toBe(1);
+  expect(value("vllm:cache_config_info", { block_size: "16", num_gpu_blocks: "48" })).toBe(1);
   expect(value("vllm:num_preemptions_total")).toBe(14);
   expect(value("headshard_kv_bytes", { replica: "pod-b", rank: "0", tier: "device" })).toBe(1024);
   expect(value("headshard_kv_pages", { replica: "0", rank: "0", state: "held" })).toBe(2);
