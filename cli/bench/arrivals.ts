@@ -13,9 +13,12 @@ export async function keepInFlight<Item>(
   await Promise.all(Array.from({ length: concurrency }, oneAtATime));
 }
 
+export const poissonGap = (perSecond: number, random: { next(): number }): number =>
+  (-1000 * Math.log(1 - random.next())) / perSecond;
+
 /** The times of a Poisson process, without end. The first is 0, so that a run does not begin with a wait. */
 export function* poissonTimes(perSecond: number, random: { next(): number }): Generator<number, never> {
-  for (let time = 0; ; time -= (1000 * Math.log(1 - random.next())) / perSecond) yield time;
+  for (let time = 0; ; time += poissonGap(perSecond, random)) yield time;
 }
 
 /** Never early, as a timer may be by a millisecond. Aborting `signal` ends the wait. */

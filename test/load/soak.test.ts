@@ -1,6 +1,6 @@
 // The machine may be busy, so nothing here is asserted about time. docs/load-testing.md lists the variables.
 import { expect, onTestFinished, test } from "vitest";
-import { keepInFlight, poissonTimes, waitUntil } from "../../cli/bench/arrivals.ts";
+import { keepInFlight, poissonGap, waitUntil } from "../../cli/bench/arrivals.ts";
 import { readReplicas } from "../../cli/bench/cluster.ts";
 import { startHeadshard } from "../../cli/bench/headshard.ts";
 import { median } from "../../cli/bench/rates.ts";
@@ -41,6 +41,8 @@ const KEEP_ALIVE_MS = 20_000;
 const SETTLING_MS = 900_000;
 const MIB = 2 ** 20;
 
+const count = (visits: Visit[], status: string) => visits.filter(({ outcome }) => outcome.status === status).length;
+
 async function poolBytes(): Promise<number> {
   const { stdout, stderr, code } = await runCommand([...HEADSHARD, "plan", MODEL, `-tp=${RANKS}`, "--json"]);
   expect(code, stderr).toBe(0);
@@ -51,28 +53,44 @@ async function poolBytes(): Promise<number> {
 /** Requests completed per second, with the batches full. */
 async function measureCapacity(crowd: Crowd): Promise<number> {
   const start = performance.now();
+  const end = start + 1000 * CAPACITY_SECONDS;
   function* untilTheEnd() {
-    while (performance.now() < start + 1000 * CAPACITY_SECONDS) yield;
+    while (performance.now() < end) yield;
   }
   const visits: Visit[] = [];
   const concurrency = Math.min(BATCH * REPLICAS, CONNECTIONS);
   await keepInFlight(untilTheEnd(), concurrency, async () => visits.push(await crowd.visit("patient")));
   expect(visits.filter(({ outcome }) => outcome.status === "failed")).toEqual([]);
-  return (1000 * visits.filter(({ outcome }) => outcome.status === "completed").length) / (performance.now() - start);
+  const rateBetween = (from: number, to: number) => {
+    const ended = visits.filter(({ outcome }) => outcome.endedAt > from && outcome.endedAt <= to);
+    return (1000 * count(ended, "completed")) / (to - from);
+  };
+  // A cold start and the thin batches at the end understate it, but a short run has no steady part.
+  return Math.max(rateBetween(start + (end - start) / 3, end), rateBetween(start, performance.now()));
 }
 
 /** Poisson arrivals and, in the middle of each quarter, a request from every idle client at once. */
-async function offer(crowd: Crowd, perSecond: number, start: number): Promise<Visit[]> {
+async function offer(crowd: Crowd, measuredCapacity: number, start: number): Promise<Visit[]> {
   const visits: Promise<Visit>[] = [];
-  const arrive = () => crowd.idleCount > 0 && visits.push(crowd.visit(crowd.drawManner()));
+  let completed = 0;
+  const visit = async () => {
+    const ended = await crowd.visit(crowd.drawManner());
+    if (ended.outcome.status === "completed") completed++;
+    return ended;
+  };
+  const arrive = () => crowd.idleCount > 0 && visits.push(visit());
   const stampedes = times(4, async (quarter) => {
     await waitUntil(start + 250 * SECONDS * (quarter + 0.5));
     times(CONNECTIONS, arrive);
   });
-  for (const time of poissonTimes(perSecond, new Random(2))) {
-    if (time > 1000 * SECONDS) break;
+  const random = new Random(2);
+  for (let time = 0; time < 1000 * SECONDS; ) {
     await waitUntil(start + time);
     arrive();
+    // A server may turn out faster than it was measured, once it is warm or the machine is quieter.
+    const capacity = Math.max(measuredCapacity, completed / Math.max(time / 1000, CAPACITY_SECONDS));
+    // Those who leave come on top, since they take less than a request's work.
+    time += poissonGap((OVERLOAD * capacity) / (1 - LEAVING_SHARE), random);
   }
   await Promise.all(stampedes);
   return Promise.all(visits);
@@ -96,8 +114,6 @@ function memoryByQuarter(samples: Vitals[]) {
     return { name, medians, peak, growth: medians[3] - medians[1] };
   });
 }
-
-const count = (visits: Visit[], status: string) => visits.filter(({ outcome }) => outcome.status === status).length;
 
 function formatVisits(visits: Visit[]): string {
   const statuses = ["completed", "refused", "cancelled", "failed"];
@@ -130,15 +146,13 @@ test("at twice its capacity a server keeps its memory flat, loses no page, and o
   const before = await readReplicas(ready.http);
 
   const capacity = await measureCapacity(crowd);
-  // Those who leave come on top, since they take less than a request's work.
-  const rate = (OVERLOAD * capacity) / (1 - LEAVING_SHARE);
   console.log(
-    `${MODEL}, TP${RANKS} DP${REPLICAS}: capacity ${capacity.toFixed(2)} requests/s; offering ${rate.toFixed(2)}/s for ${SECONDS} s`,
+    `${MODEL}, TP${RANKS} DP${REPLICAS}: capacity ${capacity.toFixed(2)} requests/s; soaking for ${SECONDS} s`,
   );
   await crowd.keepConnected();
   const start = performance.now();
   const [visits, samples] = await Promise.all([
-    offer(crowd, rate, start),
+    offer(crowd, capacity, start),
     repeat(start, (1000 * SECONDS) / SAMPLES, () => readVitals(pid, ready)),
     repeat(start, KEEP_ALIVE_MS, () => crowd.keepConnected()),
   ]);
@@ -158,8 +172,12 @@ test("at twice its capacity a server keeps its memory flat, loses no page, and o
   console.log(formatTable(["Resident MiB", "quarter 1", "2", "3", "4", "peak", "4 less 2"], rows, 1));
   console.log(`\n${connections} connections open (median), ${preemptions} preemptions`);
 
+  // Once the load has ended, even a starved request completes.
+  const underLoad = visits.filter(({ outcome }) => outcome.endedAt < start + 1000 * SECONDS);
   const perSecond = (requests: number) => (requests / SECONDS).toFixed(2);
-  console.log(`${perSecond(visits.length)} requests/s offered, ${perSecond(count(visits, "completed"))} completed`);
+  console.log(
+    `${perSecond(visits.length)} requests/s offered with the bursts, ${perSecond(count(underLoad, "completed"))} completed`,
+  );
 
   const errors = visits.flatMap(({ outcome }) => (outcome.status === "failed" ? [outcome.error] : []));
   expect.soft([...new Set(errors)], "errors other than overload").toEqual([]);
@@ -177,8 +195,6 @@ test("at twice its capacity a server keeps its memory flat, loses no page, and o
   }
   for (const manner of ["leaves before a token", "leaves mid-stream"]) expectSome(manner, "cancelled");
   expectSome("slow reader", "completed");
-  // Once the load has ended, even a starved request completes.
-  const underLoad = visits.filter(({ outcome }) => outcome.endedAt < start + 1000 * SECONDS);
   for (const length of ["short", "long"]) expectSome(length, "completed", underLoad);
 
   const stateOf = (replicas: typeof before) =>
