@@ -29,7 +29,7 @@ function makeHosts() {
   return hosts;
 }
 
-test("two hosts serve the demo model with one host's results, and a cut link ends in errors", async (context) => {
+test("two hosts serve the demo model with one host's results, and a request outlasts a cut link", async (context) => {
   skipFor(context, withoutGloo() ?? withoutNamespaces());
   const demo = await resolveDemo();
   const { greedy } = readReference("demo/reference.json");
@@ -65,19 +65,15 @@ test("two hosts serve the demo model with one host's results, and a cut link end
   const [choice] = (await complete(request)).choices;
   expect([choice.token_ids, choice.logprobs.token_logprobs]).toEqual([expected.tokens, expected.logprobs]);
 
-  const endless = complete({ prompt: greedy.prompt, max_tokens: 4000 });
+  const long = complete({ prompt: greedy.prompt, max_tokens: 200 });
   await expect.poll(async () => (await ask("/v1/cluster")).replicas[0].running, PATIENCE).toBe(1);
   ip("-n", far.name, "link", "set", "wire", "down");
   const cutAt = performance.now();
-  expect(await endless).toMatchObject({
-    status: 503,
-    error: { message: expect.stringMatching(/^rank \d on .* lost/) },
-  });
-  const endings = await Promise.all(workers.map(({ ended }) => ended));
-  expect(endings).toMatchObject(
-    workers.map(() => ({ code: 1, lastLine: expect.stringMatching(/^headshard: .*lost/) })),
-  );
+  for (const worker of workers) await worker.says("the ranks start again");
   // The deadline with room for a busy machine, and far below the default one or TCP's.
   expect(performance.now() - cutAt).toBeLessThan(15_000);
-  expect((await ask("/health")).status).toBe(503);
+  expect((await ask("/health")).error.code).toBe(503);
+  ip("-n", far.name, "link", "set", "wire", "up");
+  const [{ token_ids: tokens }] = (await long).choices;
+  expect([tokens.length, tokens.slice(0, greedy.tokens.length)]).toEqual([200, greedy.tokens]);
 });

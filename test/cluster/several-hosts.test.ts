@@ -5,32 +5,26 @@ import { type AddressInfo, connect, createServer, type Server } from "node:net";
 import { join } from "node:path";
 import { pino } from "pino";
 import { expect, onTestFinished, test } from "vitest";
-import { superviseRanks } from "../../cli/worker.ts";
+import { Supervisor } from "../../cli/worker/supervisor.ts";
 import { openCheckpoint } from "../../common/checkpoint/open.ts";
 import { HEADSHARD, runCommand } from "../support/command-line.ts";
 import { fixturePath } from "../support/real-server.ts";
-import { readReference } from "../support/reference.ts";
+
 import { skipFor, withoutGloo } from "../support/requirements.ts";
 import { scratchFolder } from "../support/scratch-folder.ts";
-import { PATIENCE, SECRET, startCoordinator, startWorker } from "../support/several-hosts.ts";
+import {
+  expectHealth,
+  expectReferenceTokens,
+  PATIENCE,
+  replicasAt,
+  SECRET,
+  startCoordinator,
+  startWorker,
+} from "../support/several-hosts.ts";
 
 const TINY = fixturePath("tiny-llama");
 
-const replicaAt = async (http: string) => (await (await fetch(`${http}/v1/cluster`)).json()).replicas[0];
-const healthAt = async (http: string) => {
-  const response = await fetch(`${http}/health`);
-  return `${response.status} ${await response.text()}`;
-};
-const expectHealth = (http: string, pattern: RegExp) => expect.poll(() => healthAt(http), PATIENCE).toMatch(pattern);
-
-async function expectReferenceTokens(http: string): Promise<void> {
-  await expectHealth(http, /^200/);
-  const { greedy } = readReference("tiny-llama/reference.json");
-  const request = { prompt: greedy.prompt, max_tokens: greedy.tokens.length, temperature: 0, ignore_eos: true };
-  const body = JSON.stringify({ ...request, return_token_ids: true });
-  const { choices } = await (await fetch(`${http}/v1/completions`, { method: "POST", body })).json();
-  expect(choices[0].token_ids).toEqual(greedy.tokens);
-}
+const replicaAt = async (http: string) => (await replicasAt(http))[0];
 
 async function listen(server: Server): Promise<number> {
   await once(server.listen(0, "127.0.0.1"), "listening");
@@ -82,8 +76,10 @@ test("a worker that comes first waits, with its own copy of the model, and the s
     expect(readFileSync(`/proc/${pid}/maps`, "utf8")).not.toContain("gloo.");
   }
   child.kill();
+  await worker.says("the group has ended");
+  worker.child.kill();
   const { code, log } = await worker.ended;
-  expect([code, log]).toEqual([0, expect.stringContaining("the coordinator has shut down")]);
+  expect(code).toBe(0);
   expect(Buffer.concat(wire).length).toBeGreaterThan(1000);
   for (const seen of [Buffer.concat(wire), log, await stderr]) expect(seen.includes(SECRET)).toBe(false);
 });
@@ -102,22 +98,23 @@ test("a coordinator that comes first says what it awaits, refuses each wrong wor
   };
   await expectRefusal("its secret is not the coordinator's", TINY, "--worker-secret=another");
   await expectRefusal("its model (fingerprint", await modelWithOtherWeights());
-  await expectRefusal("it brings 2 ranks, but the group of 1 has room for 1", TINY, "--local-ranks=2");
+  await expectRefusal("it brings 2 ranks, but a group has 1", TINY, "--local-ranks=2");
   const model = { modelPath: TINY, modelFingerprint: "", devices: ["cpu" as const], hasGloo: false };
   const older = { ...model, coordinator: workers, secret: SECRET, version: "0.0.1" };
-  const supervised = superviseRanks(1, older, pino({ level: "silent" }), new AbortController().signal);
+  const never = new AbortController().signal;
+  const supervision = { localRanks: 1, join: older, shutdownTimeoutMs: 0, drain: never, stop: never };
+  const supervised = new Supervisor(supervision, pino({ level: "silent" })).run();
   await expect(supervised).rejects.toThrow("refused this worker: it runs Headshard 0.0.1, but the coordinator runs");
   reasons.push("it runs Headshard 0.0.1");
 
   startWorker([TINY, "--coordinator", workers]);
-  await expectHealth(http, /^200/);
-  await expectRefusal("the group already has its 1 rank", TINY);
+
   await expectReferenceTokens(http);
   child.kill();
   for (const reason of reasons) expect(await stderr).toContain(`refused a worker at 127.0.0.1: ${reason}`);
 });
 
-test("uneven workers reduce through Gloo; one may leave before the group is whole, but not after", async (context) => {
+test("uneven workers reduce through Gloo; one may leave, and the group forms again with another", async (context) => {
   skipFor(context, withoutGloo());
   const { http, workers } = await startCoordinator([TINY, "-tp=3"]);
   const worker = (...flags: string[]) => startWorker([TINY, "--coordinator", workers, ...flags]);
@@ -131,13 +128,12 @@ test("uneven workers reduce through Gloo; one may leave before the group is whol
   await expectReferenceTokens(http);
   single.child.kill("SIGKILL");
   await expectHealth(http, /^503/);
-  expect(await pair.ended).toMatchObject({
-    code: 1,
-    lastLine: expect.stringMatching(/rank \d on .* lost its connection/),
-  });
+  await pair.says("lost its connection; the ranks start again");
+  worker();
+  await expectReferenceTokens(http);
 });
 
-test("each side notices when the other falls silent while idle", async () => {
+test("each side notices when the other falls silent while idle, and they meet again", async () => {
   const startPair = async () => {
     const coordinator = await startCoordinator([TINY, "--collective-timeout=4"]);
     const worker = startWorker([TINY, "--coordinator", coordinator.workers, "--collective-timeout=4"]);
@@ -145,17 +141,17 @@ test("each side notices when the other falls silent while idle", async () => {
     return { ...coordinator, worker };
   };
   const [first, second] = [await startPair(), await startPair()];
-  const silent = [(await replicaAt(first.http)).ranks[0].pid, second.child.pid];
+  const silent = [first.worker.child.pid, (await replicaAt(first.http)).ranks[0].pid, second.child.pid];
   for (const pid of silent) process.kill(pid, "SIGSTOP");
   try {
     await expect.poll(async () => (await replicaAt(first.http)).reason, PATIENCE).toMatch(/lost its connection/);
-    expect(await second.worker.ended).toMatchObject({
-      code: 1,
-      lastLine: expect.stringContaining("lost the coordinator"),
-    });
+    await second.worker.says("lost the coordinator");
   } finally {
     for (const pid of silent) process.kill(pid, "SIGCONT");
   }
+  for (const { http } of [first, second])
+    await expect.poll(async () => (await replicaAt(http)).failures, PATIENCE).toBeGreaterThan(0);
+  for (const { http } of [first, second]) await expectReferenceTokens(http);
 });
 
 test("a worker that dials the clients' port is told so", async () => {
@@ -168,6 +164,8 @@ test.each([
   [["coordinator", TINY], "need a shared secret"],
   [["worker", TINY], "need a shared secret"],
   [["worker", TINY, "--worker-secret=s"], "--coordinator HOST:PORT"],
+  [["worker", TINY, "--worker-secret=s", "--coordinator-pool=localhost:1"], "needs --group"],
+  [["worker", TINY, "--group=a b"], "Expected a name"],
   [["worker", TINY, "--coordinator=localhost"], "Expected HOST:PORT"],
   [["worker", TINY, "--collective-address=0.0.0.0"], "Expected an IP address"],
   [["coordinator", TINY, "--worker-secret-file=/dev/null"], "holds no secret"],

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import type { TokenUpdate } from "../../coordinator/engine/engine.ts";
-import { Scheduler, type SchedulerLimits } from "../../coordinator/scheduler/scheduler.ts";
+import { LethalRequestError, type TokenUpdate } from "../../coordinator/engine/engine.ts";
+import { Scheduler, type SchedulerLimits, type SequenceEvent } from "../../coordinator/scheduler/scheduler.ts";
 import type { Sequence } from "../../coordinator/scheduler/sequence.ts";
 import type { ChunkResult, StepPlan } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import { joinUpdates, tokenRequest } from "./token-requests.ts";
@@ -20,15 +20,38 @@ const MAX_STEPS = 5000;
 
 /** A scheduler wired to the model of a worker. After every plan their counts of blocks must agree. */
 export class SchedulerRig {
-  readonly scheduler: Scheduler;
-  readonly worker: WorkerModel;
+  scheduler: Scheduler;
+  worker: WorkerModel;
+  private readonly limits: SchedulerLimits;
   readonly plans: StepPlan[] = [];
   private readonly updates = new Map<Sequence, TokenUpdate[]>();
+  readonly lethal = new Set<Sequence>();
   private readonly failed = new Set<Sequence>();
   private inFlight?: ChunkResult[];
 
   constructor(overrides: Partial<SchedulerLimits> = {}) {
-    const limits = { ...ROOMY, ...overrides };
+    this.limits = { ...ROOMY, ...overrides };
+    this.formGroup();
+  }
+
+  /** The worker dies, with any step in flight, and a new one takes over. */
+  crash(): void {
+    const { sequences, events } = this.scheduler.evacuate();
+    this.record(events);
+    this.inFlight = undefined;
+    this.formGroup();
+    for (const sequence of sequences) this.scheduler.adopt(sequence);
+  }
+
+  private record(events: SequenceEvent[]): void {
+    for (const event of events) {
+      if ("error" in event) (event.error instanceof LethalRequestError ? this.lethal : this.failed).add(event.sequence);
+      else this.updates.set(event.sequence, [...this.updatesOf(event.sequence), event.update]);
+    }
+  }
+
+  private formGroup(): void {
+    const { limits } = this;
     const {
       maxNumBatchedTokens: maxBatchedTokens,
       maxNumSeqs: maxSequences,
@@ -41,10 +64,7 @@ export class SchedulerRig {
   /** Sends a plan, or completes the one in flight. False when there is nothing to do. */
   halfStep(): boolean {
     if (this.inFlight) {
-      for (const event of this.scheduler.complete(this.inFlight)) {
-        if ("error" in event) this.failed.add(event.sequence);
-        else this.updates.set(event.sequence, [...this.updatesOf(event.sequence), event.update]);
-      }
+      this.record(this.scheduler.complete(this.inFlight));
       this.inFlight = undefined;
       return true;
     }

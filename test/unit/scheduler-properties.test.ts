@@ -29,6 +29,7 @@ const anyLimits = fc.record({
   groups: fc.oneof(fc.tuple(full), fc.tuple(windowed), fc.tuple(full, windowed), fc.tuple(full, windowed, windowed)),
   speculativeConfig: fc.option(anySpeculation, { nil: undefined, freq: 3 }),
   poolBlocks: between(1, 20),
+  evenDepth: fc.option(between(1, 20), { nil: undefined, freq: 2 }),
   enablePrefixCaching: oneIn(5).map((off) => !off),
 });
 
@@ -42,6 +43,8 @@ const anyArrival = fc.record({
   seed: fc.constantFrom(0n, REPEATING_SEED),
   stops: oneIn(4),
   scores: fc.constantFrom("none", "none", "output", "prompt"),
+  priority: fc.constantFrom(0, 0, 0, -1, 1),
+  background: oneIn(5),
   /** Mostly names no request yet. */
   cancels: between(0, 30),
 });
@@ -60,6 +63,8 @@ function requestFor(arrival: Arrival, maxModelLen: number): TokenRequest {
   const prompt = [...(arrival.poisoned ? [0, 0, POISON_TOKEN] : []), ...stem, ...arrival.tail];
   return tokenRequest(prompt.slice(0, maxModelLen - maxTokens), maxTokens, {
     seed: arrival.seed,
+    priority: arrival.priority,
+    background: arrival.background,
     stopTokens: new Set(arrival.stops ? [3] : []),
     topLogprobs: arrival.scores === "none" ? undefined : arrival.stem,
     scorePrompt: arrival.scores === "prompt",
@@ -124,4 +129,40 @@ test("every request gets what it gets alone, and every block comes back", () => 
   });
   fc.assert(property, { seed: 20_240_611, numRuns: 1000 });
   for (const [kind, count] of Object.entries(seen)) expect(count, `too few ${kind} to tell`).toBeGreaterThan(50);
+});
+
+test("crashes lose no token and repeat none, and a request that always crashes the worker is the only one to fail", () => {
+  const LETHAL_TOKEN = 77;
+  const seen = { crashes: 0, lethal: 0 };
+  const arrivals = fc.array(fc.tuple(anyArrival, oneIn(6), oneIn(3)), { minLength: 1, maxLength: 10, size: "max" });
+  const property = fc.property(anyLimits, arrivals, (limits, script) => {
+    const rig = new SchedulerRig(limits);
+    const halfStep = () => {
+      const plans = rig.plans.length;
+      const goesOn = rig.halfStep();
+      const kills = ({ tokens }) => tokens.includes(LETHAL_TOKEN);
+      if (rig.plans.length > plans && rig.plans[plans].chunks.some(kills)) rig.crash();
+      return goesOn;
+    };
+    const added = script.map(([arrival, isLethal, crashes]) => {
+      for (let half = 0; half < arrival.halfStepsBefore; half++) halfStep();
+      // Bad luck can strike a request again and again at one place, and it is then taken for the cause.
+      if (crashes && rig.scheduler.running.every(({ suspicion }) => !suspicion.isolates)) {
+        rig.crash();
+        seen.crashes++;
+      }
+      const request = requestFor({ ...arrival, poisoned: false }, longestRequest(limits));
+      if (isLethal) request.prompt = request.prompt.map(() => LETHAL_TOKEN);
+      return { request, isLethal, sequence: rig.scheduler.add(request) };
+    });
+    while (halfStep());
+    for (const { request, isLethal, sequence } of added) {
+      expect(rig.lethal.has(sequence)).toBe(isLethal);
+      if (isLethal) seen.lethal++;
+      else expect(rig.answerOf(sequence)).toEqual(answerAlone(request));
+    }
+    expect(rig.worker.usage().held).toBe(0);
+  });
+  fc.assert(property, { seed: 5, numRuns: 300 });
+  expect(Math.min(seen.crashes, seen.lethal)).toBeGreaterThan(50);
 });
