@@ -132,7 +132,8 @@ export class WorkerModel {
     for (const id of plan.evictBlocks) assert(this.cache.delete(id), "an evicted block is not cached");
     assert.equal(new Set(plan.chunks.map((chunk) => chunk.sequenceId)).size, plan.chunks.length);
     assert(plan.chunks.flatMap((chunk) => chunk.tokens).length <= this.limits.maxBatchedTokens, "over the budget");
-    for (const chunk of plan.chunks) this.rollBack(this.sequence(chunk.sequenceId), chunk.position);
+    for (const { sequenceId, position } of [...plan.pauses, ...plan.chunks])
+      this.rollBack(this.sequence(sequenceId), position);
     const results = plan.chunks.map((chunk) => this.compute(chunk));
     assert(this.usage().free >= 0, "the pool is exceeded");
     return results;
