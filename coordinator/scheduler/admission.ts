@@ -37,11 +37,15 @@ export class Admission {
     };
     const excess = excessTokens();
     if (prompt.length > 0 && excess <= 0) return;
+    const { maxTokens, tokens, promptLength } = sequence;
+    if (openEnded) sequence.maxTokens = Math.max(tokens.length - promptLength + 1, maxTokens - excess);
+    const remaining = excessTokens();
+    if (prompt.length > 0 && remaining <= 0) return;
+    // Another replica may hold all of it.
+    sequence.maxTokens = maxTokens;
     if (!retention) throw new RangeError("a request must have a prompt and fit the KV pool");
-    if (openEnded) sequence.maxTokens = Math.max(1, sequence.maxTokens - excess);
-    if (excessTokens() <= 0) return;
     throw new UserError(
-      `at its peak ${retention.name} would hold ${excessTokens()} tokens more than the KV pool; lower its budget, its chunk or max_tokens, or raise --kv-cache-memory-bytes`,
+      `at its peak ${retention.name} would hold ${remaining} tokens more than the KV pool; lower its budget, its chunk or max_tokens, or raise --kv-cache-memory-bytes`,
     );
   }
 

@@ -1,4 +1,10 @@
-import type { ChunkResult, KvReport, StepPlan, StepResult } from "../../proto/generated/headshard/worker/v1/worker.ts";
+import type {
+  Chunk,
+  ChunkResult,
+  KvReport,
+  StepPlan,
+  StepResult,
+} from "../../proto/generated/headshard/worker/v1/worker.ts";
 import { LethalRequestError, type SpeculativeConfig, type TokenRequest, type TokenUpdate } from "../engine/engine.ts";
 import type { GeometryOptions } from "./block-geometry.ts";
 import type { BlockUsage } from "./block-ledger.ts";
@@ -25,6 +31,19 @@ export interface SchedulerLimits extends GeometryOptions {
 export type RankReport = Pick<StepResult, "reports" | "lostSequences" | "crowdedSequences">;
 
 export type SequenceEvent = { sequence: Sequence; update: TokenUpdate } | { sequence: Sequence; error: Error };
+
+/** Before any is taken in, or a fault in one would lose the tokens of those before it. */
+function checkAnswers(chunks: readonly Chunk[], results: readonly ChunkResult[], voided: ReadonlySet<number>): void {
+  if (results.length !== chunks.length) {
+    throw new Error(`a step of ${chunks.length} chunks was answered with ${results.length}`);
+  }
+  for (const [place, { sequenceId, scoreTargets, sample, draftCount }] of chunks.entries()) {
+    const { tokens, notFinite } = results[place];
+    const expected = scoreTargets.length + (sample ? 1 + draftCount : 0);
+    if (tokens.length === expected || notFinite || voided.has(sequenceId)) continue;
+    throw new Error(`a chunk was answered with ${tokens.length} of ${expected} tokens`);
+  }
+}
 
 /** Decides every step, with no I/O and no clock. `plan` and `complete` alternate; the rest may come at any time. */
 export class Scheduler {
@@ -154,16 +173,14 @@ export class Scheduler {
   complete(results: readonly ChunkResult[], ranks: readonly RankReport[] = []): SequenceEvent[] {
     const chunks = this.inFlight?.chunks;
     if (!chunks) throw new Error("no step is in flight");
-    if (results.length !== chunks.length) {
-      throw new Error(`a step of ${chunks.length} chunks was answered with ${results.length}`);
-    }
+    const crowded = new Set(ranks.flatMap(({ crowdedSequences }) => crowdedSequences));
+    const voided = new Set([...crowded, ...ranks.flatMap(({ lostSequences }) => lostSequences)]);
+    checkAnswers(chunks, results, voided);
     this.inFlight = undefined;
     const reportsOf = new Map<number, KvReport[]>();
     for (const report of ranks.flatMap(({ reports }) => reports)) {
       reportsOf.set(report.sequenceId, [...(reportsOf.get(report.sequenceId) ?? []), report]);
     }
-    const crowded = new Set(ranks.flatMap(({ crowdedSequences }) => crowdedSequences));
-    const lost = new Set(ranks.flatMap(({ lostSequences }) => lostSequences));
     const { seats } = this;
     const events = this.takeCutShort();
     const continuing: Running[] = [];
@@ -172,7 +189,7 @@ export class Scheduler {
     for (const entry of seats.running) {
       const { sequence, table, chunk, cancelled } = entry;
       const result = chunk && results[nextResult++];
-      const isVoid = lost.has(table.sequenceId) || crowded.has(table.sequenceId);
+      const isVoid = voided.has(table.sequenceId);
       if (isVoid || (result?.notFinite && chunk?.draftCount === 0)) {
         seats.ledger.discard(table);
         seats.admission.reconsider();

@@ -169,8 +169,6 @@ export class Sequence {
   advance(chunk: Chunk, { tokens }: ChunkResult, keepScores = true): Progress | undefined {
     const { stopTokens, scorePrompt } = this.request;
     const scoreCount = chunk.scoreTargets.length;
-    const expected = scoreCount + (chunk.sample ? 1 + chunk.draftCount : 0);
-    if (tokens.length !== expected) throw new Error(`a chunk was answered with ${tokens.length} of ${expected} tokens`);
     for (let row = 0; keepScores && row < scoreCount; row++) this.promptScores.push(this.scored(tokens[row]));
     const firstDraft = chunk.tokens.length - chunk.draftCount;
     this.computed += firstDraft;

@@ -41,13 +41,12 @@ export class StepPlanner {
 
   private admitAt(place: number): boolean {
     const { seats, budget } = this;
-    const sequence = budget.hasLongPrompt ? this.shortWaiting().at(0)?.sequence : seats.waiting.all.at(0);
-    if (!sequence || sequence.suspicion.isolates) return false;
+    const head = seats.waiting.all.at(0);
     // Among those that run, a live one comes before every background one, and a background one after all.
-    const fits = sequence.isBackground
-      ? place === seats.running.length
-      : !seats.running[place - 1]?.sequence.isBackground;
-    return fits && this.seat(sequence, place);
+    const fits = head?.isBackground ? place === seats.running.length : !seats.running[place - 1]?.sequence.isBackground;
+    if (!fits) return false;
+    const sequence = budget.hasLongPrompt ? this.shortWaiting().at(0)?.sequence : head;
+    return sequence !== undefined && !sequence.suspicion.isolates && this.seat(sequence, place);
   }
 
   /** Background sequences from `place` on give up their seats, their pages and their rows to it. */

@@ -66,6 +66,7 @@ async function serve(link: CoordinatorLink): Promise<void> {
     if (fault === "die-of-999" && plan.chunks.some(({ tokens }) => tokens.includes(999))) process.exit(9);
     if (fault === "spin" && plan.openSequences.length > 0) for (const end = Date.now() + 3000; Date.now() < end; );
     const chunks = model.apply(plan);
+    if (fault === "short-chunk") chunks.at(-1)?.tokens.pop();
     link.send({
       result: {
         chunks: rank === 0 && fault !== "no-chunks" ? chunks : [],

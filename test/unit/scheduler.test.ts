@@ -163,3 +163,19 @@ test("a request cancelled during a step gets no token, and closes in the next pl
   expect(rig.chunkLengths()).toEqual([[9], []]);
   expect(rig.worker.usage()).toEqual({ free: 62, held: 0, cached: 2 });
 });
+
+test("a reply with no limit of its own ends where a smaller pool does, and is left as it was by one that is too small", () => {
+  const rig = new SchedulerRig({ poolBlocks: 16 });
+  const sequence = rig.scheduler.add(tokenRequest(tokensFrom(0, 5), 60, { openEnded: true }));
+  rig.step(20);
+  rig.scheduler.evacuate();
+  expect(() => new SchedulerRig({ poolBlocks: 6 }).scheduler.adopt(sequence)).toThrow(/fit the KV pool/);
+  expect(sequence.maxTokens).toBe(60);
+
+  const smaller = new SchedulerRig({ poolBlocks: 8 });
+  smaller.scheduler.adopt(sequence);
+  smaller.drain();
+  // 32 positions hold the prompt and all but the last of 28 tokens.
+  const { tokens, finish } = answerAlone(tokenRequest(tokensFrom(0, 5), 28));
+  expect(smaller.answerOf(sequence)).toMatchObject({ tokens: tokens.slice(20), finish });
+});
