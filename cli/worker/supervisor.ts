@@ -23,9 +23,6 @@ export interface Supervision {
   stop: AbortSignal;
 }
 
-const whenAborted = (signal: AbortSignal) =>
-  signal.aborted ? Promise.resolve() : once(signal, "abort").then(() => {});
-
 /** Keeps a worker's ranks in a group: whenever they end, it starts them again. */
 export class Supervisor {
   private ranks?: LocalRanks;
@@ -71,7 +68,7 @@ export class Supervisor {
     const leaves = this.untilDueToLeave(ranks, coordinator, over.signal).then(() =>
       over.signal.aborted || stop.aborted
         ? undefined
-        : Promise.race([ranks.leave(shutdownTimeoutMs), whenAborted(stop)]),
+        : Promise.race([ranks.leave(shutdownTimeoutMs), once(stop, "abort", { signal: over.signal }).catch(() => {})]),
     );
     const ending = await Promise.race([ranks.ended, leaves.then((): Ending => ({}))]);
     over.abort();

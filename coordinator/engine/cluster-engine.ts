@@ -82,7 +82,7 @@ export class ClusterEngine implements Engine, ReplicaOwner {
 
   generate(request: TokenRequest, signal: AbortSignal): AsyncIterable<TokenUpdate> {
     const { blockSize, decodeContextParallelSize, speculativeConfig } = this.options;
-    if (this.closed || (request.background && !request.admitted)) this.checkAvailable();
+    if (this.closed || this.hasGivenUp || (request.background && !request.admitted)) this.checkAvailable();
     else if (!request.admitted) this.checkRoom(1);
     if (signal.aborted) return new UpdateStream(signal, () => {});
     const sequence = new Sequence(request, blockSize * decodeContextParallelSize, speculativeConfig);
@@ -146,8 +146,9 @@ export class ClusterEngine implements Engine, ReplicaOwner {
     // Each that has started goes to the head of a queue, so the last of those goes first.
     const started = sequences.filter(({ hasStarted }) => hasStarted).reverse();
     const all = [...started, ...sequences.filter(({ hasStarted }) => !hasStarted)];
-    if (this.serving().length === 0) this.parked.push(...sequences);
-    else for (const sequence of all) this.move(sequence);
+    if (this.serving().length > 0) for (const sequence of all) this.move(sequence);
+    else if (this.hasGivenUp) this.giveUpOn(sequences);
+    else this.parked.push(...sequences);
   }
 
   private serving(): Replica[] {
@@ -156,7 +157,12 @@ export class ClusterEngine implements Engine, ReplicaOwner {
 
   private checkAvailable(): void {
     if (this.isStopping) throw new UnavailableError(SHUTTING_DOWN);
-    if (!this.wasServing && !this.recovery) throw new UnavailableError(this.outage());
+    if (this.hasGivenUp) throw new UnavailableError(this.outage());
+  }
+
+  /** No replica serves, and requests wait for none. One that drains may still have some. */
+  private get hasGivenUp(): boolean {
+    return !this.wasServing && !this.recovery;
   }
 
   private outage(): string {
@@ -208,23 +214,37 @@ export class ClusterEngine implements Engine, ReplicaOwner {
   }
 
   private awaitRecovery(): void {
-    const { recoveryTimeout = DEFAULT_RECOVERY_TIMEOUT_SECONDS } = this.options;
     const giveUp = () => {
       this.recovery = undefined;
-      this.fail(this.parked, `no replica came back within ${recoveryTimeout} s: ${this.outage()}`);
+      this.giveUpOn(this.parked.splice(0));
     };
-    this.recovery = setTimeout(giveUp, 1000 * recoveryTimeout).unref();
+    this.recovery = setTimeout(giveUp, 1000 * this.recoverySeconds).unref();
+  }
+
+  private get recoverySeconds(): number {
+    return this.options.recoveryTimeout ?? DEFAULT_RECOVERY_TIMEOUT_SECONDS;
+  }
+
+  private giveUpOn(sequences: readonly Sequence[]): void {
+    const reason = `no replica came back within ${this.recoverySeconds} s: ${this.outage()}`;
+    this.fail(sequences, this.isStopping ? SHUTTING_DOWN : reason);
   }
 
   /** While one replica has no queue, the others' last requests move if they would now be routed elsewhere. */
   private balance(): void {
     const serving = this.serving();
-    if (!serving.some(({ scheduler }) => scheduler?.waitingCount === 0)) return;
-    for (const replica of serving) {
-      for (const sequence of replica.scheduler?.waiting.toReversed() ?? []) {
-        if (sequence.hasStarted || byCost([replica, ...serving], sequence)[0] === replica) break;
-        replica.cancel(sequence);
-        this.move(sequence);
+    if (serving.length < 2) return;
+    // Background requests are no queue to live ones, which pass them.
+    for (const background of [false, true]) {
+      const queueOf = ({ scheduler }: Replica) =>
+        scheduler?.waiting.filter(({ isBackground }) => isBackground === background) ?? [];
+      if (serving.every((replica) => queueOf(replica).length > 0)) continue;
+      for (const replica of serving) {
+        for (const sequence of queueOf(replica).reverse()) {
+          if (sequence.hasStarted || byCost([replica, ...serving], sequence)[0] === replica) break;
+          replica.cancel(sequence);
+          this.move(sequence);
+        }
       }
     }
   }

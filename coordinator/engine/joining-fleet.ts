@@ -1,5 +1,5 @@
 import type { Hello } from "../../proto/generated/headshard/worker/v1/worker.ts";
-import type { GroupSpec } from "../cluster/rank-group.ts";
+import type { GroupSpec, RankGroup } from "../cluster/rank-group.ts";
 import { mismatchOf } from "../cluster/roster.ts";
 import type { RankStream, Refusal } from "../cluster/worker-server.ts";
 import type { Fleet } from "./cluster-engine.ts";
@@ -13,6 +13,9 @@ export class JoiningFleet implements Fleet {
   replicas: Replica[] = [];
   /** Those whose workers named their group. */
   private readonly named = new WeakSet<Replica>();
+  /** Ended groups that are listed only because their replica was the last. */
+  private readonly overdue = new WeakSet<RankGroup>();
+  private hasStarted = false;
   private isClosed = false;
 
   constructor(
@@ -26,13 +29,18 @@ export class JoiningFleet implements Fleet {
   }
 
   startFailure(): string | undefined {
-    if (this.replicas.some(({ capacity }) => capacity)) return undefined;
+    this.hasStarted ||= this.replicas.some(({ capacity }) => capacity);
+    if (this.hasStarted) return undefined;
     return this.replicas.find(({ isMisconfigured }) => isMisconfigured)?.status().reason;
   }
 
   onVacant(replica: Replica): void {
     const { group, state } = replica;
-    const forget = () => replica.group === group && this.forget(replica);
+    const forget = () => {
+      if (!group || replica.group !== group) return;
+      this.overdue.add(group);
+      this.forget(replica);
+    };
     if (!this.isClosed) setTimeout(forget, state === "failed" ? VACANCY_SHOWN_MS : 0).unref();
   }
 
@@ -51,7 +59,8 @@ export class JoiningFleet implements Fleet {
     if (hello.group) this.named.add(replica);
     const group = replica.group && !replica.isVacant ? replica.group : replica.form(this.spec);
     group.admit(hello, stream);
-    for (const other of this.replicas) if (other.state !== "failed" && !this.isManned(other)) this.forget(other);
+    const showsFailure = ({ state, group }: Replica) => state === "failed" && group && !this.overdue.has(group);
+    for (const other of this.replicas) if (!showsFailure(other) && !this.isManned(other)) this.forget(other);
   }
 
   groupNames(): string[] {

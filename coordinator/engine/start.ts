@@ -117,9 +117,13 @@ export async function startEngine(
 
   const access = workers ?? { host: "127.0.0.1", port: 0, secret: randomBytes(32).toString("hex") };
   const server = new WorkerServer(access, logger, workers && assignment.collectiveTimeoutMs);
-  const address = await server.listen();
   const sharesPrefixes = offloading?.redisUrl && options.enablePrefixCaching;
   const prefixes = sharesPrefixes ? await openPrefixes(config, shards, offloading, logger) : undefined;
+  // Nothing may be awaited between this and `serve`: a worker that found no service on the port would give up.
+  const address = await server.listen().catch((error) => {
+    prefixes?.close();
+    throw error;
+  });
   const parts = { shards, prefixes, planPool: poolPlanner(checkpoint, shards, options, logger) };
   const spec: GroupSpec = { ...wanted, assignment, encode: (message) => server.encode(message) };
 

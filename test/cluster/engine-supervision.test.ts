@@ -160,6 +160,15 @@ test.each([
   expect(pids.filter(isAlive)).toEqual([]);
 });
 
+test("a wrong answer to one chunk costs the others in its step no token", async () => {
+  const engine = await start({}, "0:short-chunk");
+  vi.stubEnv("SCRIPTED_FAULT", "");
+  const requests = [tokenRequest([1], 1), SHORT, SHORT];
+  const answers = await Promise.all(requests.map((request) => read(submit(engine, request))));
+  expect(answers).toEqual(requests.map(answerAlone));
+  expect(engine.status()[0].failures).toBe(1);
+});
+
 test("running, waiting and new requests outlast a killed rank, even if the next group is killed as it starts", async () => {
   const engine = await start({ tensorParallelSize: 3, maxNumSeqs: 1 });
   const history = historyOf(engine);
@@ -182,7 +191,7 @@ test("when no replica comes back in time, requests fail with the cause, and late
   vi.stubEnv("SCRIPTED_FAULT", "0:fail-to-load");
   process.kill(ranksOf(engine)[0].pid, "SIGKILL");
   await expect(read(stream)).rejects.toThrow(/no replica came back within 0 s.*killed by SIGKILL/);
-  expect(() => submit(engine, SHORT)).toThrow(UnavailableError);
+  for (const admitted of [false, true]) expect(() => submit(engine, { ...SHORT, admitted })).toThrow(UnavailableError);
   vi.stubEnv("SCRIPTED_FAULT", "");
   await expect.poll(() => engine.status()[0].state, PATIENCE).toBe("ready");
   expect(await read(submit(engine, SHORT))).toEqual(answerAlone(SHORT));
@@ -225,6 +234,15 @@ test("a replica that comes back takes over requests that wait on another", async
   await expect.poll(() => engine.status()[0].running, PATIENCE).toBe(1);
   expect(engine.status()[0].waiting).toBeGreaterThan(0);
   await Promise.all([engine.close(), ...answers]);
+});
+
+test("a live request that waits moves to a replica where only background ones do", async () => {
+  const engine = await start({ dataParallelSize: 2, maxNumSeqs: 1 });
+  const [, , queued] = [LONG, { ...LONG, maxTokens: 5 }, SHORT].map((request) => submit(engine, request));
+  for (let count = 0; count < 4; count++) submit(engine, { ...LONG, background: true });
+  expect(await read(queued)).toEqual(answerAlone(SHORT));
+  // The long one is still at work, and nothing has run beside it.
+  expect(engine.status()[0]).toMatchObject({ running: 1, preemptions: 0, ranks: [{ pages: { cached: 0 } }] });
 });
 
 test("a full queue refuses live requests at once, and not background ones", async () => {
