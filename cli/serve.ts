@@ -1,4 +1,5 @@
 import { Command } from "commander";
+import type { QueueOptions } from "../coordinator/batches/open.ts";
 import { DEFAULT_GPU_MEMORY_UTILIZATION, type SpeculativeConfig } from "../coordinator/engine/engine.ts";
 import type { PolicyOptions } from "../coordinator/generation/policies.ts";
 import type { RunningServer, ServerOptions } from "../coordinator/server.ts";
@@ -16,6 +17,7 @@ import {
 } from "./flags/model.ts";
 import { addOffloadingFlags, type OffloadingFlags } from "./flags/offloading.ts";
 import { addPolicyFlags } from "./flags/policies.ts";
+import { queueOption } from "./flags/queue.ts";
 import {
   type DeviceFlag,
   deviceOption,
@@ -36,7 +38,8 @@ export interface ServeFlags
     ModelFlags,
     ShardingFlags,
     OffloadingFlags,
-    PolicyOptions {
+    PolicyOptions,
+    QueueOptions {
   host: string;
   port: number;
   grpcPort: number;
@@ -94,6 +97,7 @@ export function addServeFlags(
       speculativeConfig,
     )
     .option("--policy-artifact <file>", "a file from `calibrate --out`; may be repeated", repeatable)
+    .addOption(queueOption())
     .addOption(logLevelOption(defaults.logLevel))
     .option("--json", "print the addresses as one line of JSON");
 }

@@ -19,7 +19,7 @@ export function unreadable(path: string, error: unknown): UserError {
   return new UserError(`Cannot read ${path}: ${reason}`);
 }
 
-function encodingOf(bytes: Buffer): string {
+export function encodingOf(bytes: Buffer): string {
   if (bytes[0] === 0xff && bytes[1] === 0xfe) return "UTF-16LE";
   if (bytes[0] === 0xfe && bytes[1] === 0xff) return "UTF-16BE";
   // UTF-16 with no byte order mark shows in the zero half of its first character.

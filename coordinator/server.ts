@@ -1,5 +1,6 @@
 import type { Logger } from "pino";
 import { openCheckpoint } from "../common/checkpoint/open.ts";
+import type { QueueOptions } from "./batches/open.ts";
 import type { Engine, EngineOptions } from "./engine/engine.ts";
 import { startEngine } from "./engine/start.ts";
 import type { PolicyOptions } from "./generation/policies.ts";
@@ -7,7 +8,7 @@ import type { ServedModel } from "./generation/served-model.ts";
 import { Tallies } from "./metrics/tallies.ts";
 import { checkPortsAreFree, type ListenOptions } from "./ports.ts";
 
-export interface ServerOptions extends EngineOptions, ListenOptions, PolicyOptions {
+export interface ServerOptions extends EngineOptions, ListenOptions, PolicyOptions, QueueOptions {
   /** A GGUF file or a Hugging Face folder on this machine. */
   modelPath: string;
   servedModelName: string;

@@ -2,6 +2,7 @@ import * as zlib from "node:zlib";
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { UserError } from "../../common/errors.ts";
 import { DEFAULT_REDIS_TIMEOUT_SECONDS, type EngineOptions } from "../../coordinator/engine/engine.ts";
+import { checkRedisUrl } from "./redis-url.ts";
 import { decimal } from "./values.ts";
 
 export type OffloadingFlags = Pick<EngineOptions, "kvOffloadingSize" | "kvRedisUrl" | "kvRedisTimeout" | "kvPrefetch">;
@@ -12,19 +13,8 @@ const between = (least: number, most: number, unit: string) => (text: string) =>
   throw new InvalidArgumentError(`Expected ${unit} from ${least} to ${most}.`);
 };
 
-/** Commander would repeat the value in its message, and this one may hold a password. */
 function redisUrl(text: string): string {
-  const url = URL.canParse(text) ? new URL(text) : undefined;
-  if (!url?.hostname || !["redis:", "rediss:"].includes(url.protocol) || !/^\/?\d*$/.test(url.pathname)) {
-    throw new UserError(
-      "--kv-redis-url must look like redis://HOST:PORT or, with TLS and a password, rediss://:PASSWORD@HOST:PORT",
-    );
-  }
-  try {
-    decodeURIComponent(`${url.username} ${url.password}`);
-  } catch {
-    throw new UserError("--kv-redis-url has a % that starts no escape; write it as %25");
-  }
+  checkRedisUrl(text, "--kv-redis-url");
   if (!zlib.crc32) throw new UserError("--kv-redis-url needs Node 20.15 or later");
   return text;
 }

@@ -1,4 +1,5 @@
 import type { ModelConfig } from "../../common/model/config.ts";
+import type { BatchService } from "../batches/service.ts";
 import type { Engine } from "../engine/engine.ts";
 import type { Tallies } from "../metrics/tallies.ts";
 import type { TextModel } from "../text/text-model.ts";
@@ -13,6 +14,8 @@ export interface ServedModel {
   text: TextModel;
   policies: ServedPolicies;
   tallies: Tallies;
+  /** Present with `--queue-redis-url`. */
+  batches?: BatchService;
   /** Requests that wait outside the engine, such as the lines of batches in Redis. */
   waitingElsewhere?: () => number | Promise<number>;
 }

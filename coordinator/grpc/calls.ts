@@ -1,7 +1,13 @@
 import type { EventEmitter } from "node:events";
-import { type handleServerStreamingCall, type handleUnaryCall, status } from "@grpc/grpc-js";
+import {
+  type handleClientStreamingCall,
+  type handleServerStreamingCall,
+  type handleUnaryCall,
+  status,
+} from "@grpc/grpc-js";
 import type { Logger } from "pino";
 import { loggableFault } from "../../common/redaction.ts";
+import { BatchApiError } from "../batches/errors.ts";
 import { LethalRequestError, OverloadedError, UnavailableError } from "../engine/engine.ts";
 import { InvalidRequestError, UnknownModelError } from "../generation/errors.ts";
 import { pacedWriter } from "../generation/paced-writer.ts";
@@ -10,6 +16,12 @@ import { traceOf } from "./interceptors.ts";
 
 /** A status travels in a header, and clients drop the call if that is too large. */
 const longestDetails = 800;
+
+const batchStatuses = {
+  "no-queue": status.UNIMPLEMENTED,
+  "not-found": status.NOT_FOUND,
+  "too-large": status.INVALID_ARGUMENT,
+};
 
 export function unary<Request, Response>(
   logger: Logger,
@@ -45,6 +57,21 @@ export function streaming<Request, Response>(
   };
 }
 
+export function uploading<Request, Response>(
+  logger: Logger,
+  handle: (requests: AsyncIterable<Request>) => Promise<Response>,
+): handleClientStreamingCall<Request, Response> {
+  return async (call, respond) => {
+    const signal = cancellationOf(call);
+    try {
+      // A handler that stops reading must still be able to answer.
+      respond(null, await handle(call.iterator({ destroyOnReturn: false })));
+    } catch (error) {
+      if (!signal.aborted) respond(toStatus(error, logger, traceOf(call).id));
+    }
+  };
+}
+
 /** Aborts on a cancellation, a passed deadline or a lost connection, and harmlessly after a normal end too. */
 function cancellationOf(call: EventEmitter): AbortSignal {
   const controller = new AbortController();
@@ -60,6 +87,7 @@ function toStatus(error: unknown, logger: Logger, requestId?: string): { code: s
   });
   if (error instanceof InvalidRequestError) return withMessage(status.INVALID_ARGUMENT, error);
   if (error instanceof UnknownModelError) return withMessage(status.NOT_FOUND, error);
+  if (error instanceof BatchApiError) return withMessage(batchStatuses[error.kind], error);
   if (error instanceof LethalRequestError) return withMessage(status.FAILED_PRECONDITION, error);
   if (error instanceof OverloadedError) return withMessage(status.RESOURCE_EXHAUSTED, error);
   if (error instanceof UnavailableError) return withMessage(status.UNAVAILABLE, error);

@@ -14,9 +14,9 @@ interface MessageDescriptor {
   options: { mapEntry: boolean } | null;
 }
 
-export function addReflection(server: Server, contractFile: string): void {
+export function addReflection(server: Server, contractFiles: string[]): void {
   // Loaded apart from the codec, which renames fields to camel case.
-  const contracts = loadSync([contractFile, healthContract], {
+  const contracts = loadSync([...contractFiles, healthContract], {
     includeDirs: [join(packageRoot, "proto")],
     keepCase: true,
   });

@@ -9,11 +9,14 @@ import type { Engine } from "../engine/engine.ts";
 import { limits } from "../generation/limits.ts";
 import { canServe, type ServedModel } from "../generation/served-model.ts";
 import { joinHostPort, type Listener, type ListenOptions, listenFailure } from "../ports.ts";
+import { batchService } from "./batch-service.ts";
 import { limitArrivalTime, requireApiKey, traceCalls } from "./interceptors.ts";
 import { addReflection } from "./reflection.ts";
 import { inferenceService } from "./service.ts";
 
 const contractFile = "headshard/v1/inference.proto";
+const batchContractFile = "headshard/v1/batches.proto";
+const batchServiceName = "headshard.v1.BatchService";
 const serviceName = "headshard.v1.InferenceService";
 
 export async function serveGrpc(model: ServedModel, options: ListenOptions, logger: Logger): Promise<Listener> {
@@ -27,8 +30,10 @@ export async function serveGrpc(model: ServedModel, options: ListenOptions, logg
   });
   const definition = loadContract(packageRoot, contractFile)[serviceName] as ServiceDefinition;
   server.addService(definition, inferenceService(model, logger));
+  const batchDefinition = loadContract(packageRoot, batchContractFile)[batchServiceName] as ServiceDefinition;
+  server.addService(batchDefinition, batchService(model, logger));
   addHealth(server, model.engine);
-  addReflection(server, contractFile);
+  addReflection(server, [contractFile, batchContractFile]);
 
   const bind = promisify(server.bindAsync.bind(server));
   const port = await bind(joinHostPort(host, grpcPort), credentialsFor(tls)).catch((error) => {

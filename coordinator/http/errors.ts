@@ -1,6 +1,7 @@
 import type { FastifyError } from "fastify";
 import type { Logger } from "pino";
 import { loggableFault } from "../../common/redaction.ts";
+import { BatchApiError } from "../batches/errors.ts";
 import { LethalRequestError, OverloadedError, UnavailableError } from "../engine/engine.ts";
 import { InvalidRequestError, UnknownModelError } from "../generation/errors.ts";
 import { limits } from "../generation/limits.ts";
@@ -16,8 +17,11 @@ const errorTypes: Record<number, string> = {
   422: "UnprocessableEntityError",
   429: "RateLimitError",
   500: "InternalServerError",
+  501: "NotImplementedError",
   503: "ServiceUnavailableError",
 };
+
+const batchStatuses = { "no-queue": 501, "not-found": 404, "too-large": 413 };
 
 export function errorBody(code: number, message: string, param?: string): ErrorBody {
   return { error: { message, type: errorTypes[code] ?? "BadRequestError", param: param ?? null, code } };
@@ -27,6 +31,7 @@ export function errorBody(code: number, message: string, param?: string): ErrorB
 export function describeError(error: unknown, logger: Logger, requestId?: string): ErrorBody {
   if (error instanceof InvalidRequestError) return errorBody(400, error.message, error.param);
   if (error instanceof UnknownModelError) return errorBody(404, error.message, "model");
+  if (error instanceof BatchApiError) return errorBody(batchStatuses[error.kind], error.message);
   // Not a 5xx, which clients would send again.
   if (error instanceof LethalRequestError) return errorBody(422, error.message);
   if (error instanceof OverloadedError) return errorBody(429, error.message);

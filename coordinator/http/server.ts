@@ -7,6 +7,7 @@ import { limits } from "../generation/limits.ts";
 import type { ServedModel } from "../generation/served-model.ts";
 import { chooseRequestId, REQUEST_ID_HEADER } from "../metrics/request-trace.ts";
 import { joinHostPort, type Listener, type ListenOptions, listenFailure } from "../ports.ts";
+import { addBatchRoutes } from "./batches.ts";
 import { chatRoute } from "./chat.ts";
 import { completionsRoute } from "./completions.ts";
 import { connectionOptions, refuseBadCertificates } from "./connections.ts";
@@ -54,6 +55,7 @@ export async function serveHttp(model: ServedModel, options: ListenOptions, logg
 
   app.post("/v1/completions", completionsRoute(model, logger));
   app.post("/v1/chat/completions", chatRoute(model, logger));
+  addBatchRoutes(app, model);
   addTokenizerRoutes(app, model);
   addStatusRoutes(app, model);
   addMetricsRoute(app, model);

@@ -46,12 +46,19 @@ async function serverProgram(): Promise<string> {
   return program;
 }
 
-/** A real Redis on a free loopback port, which is stopped when the running test ends. */
-export async function startRedis({ password = "", running = true } = {}) {
+/** A real Redis on a free loopback port, which is stopped when the running test ends. `appendOnly` keeps its data. */
+export async function startRedis({ password = "", running = true, appendOnly = false } = {}) {
   const [program, port, folder] = [await serverProgram(), await freePort(), scratchFolder()];
   let child: ChildProcess | undefined;
   const start = async () => {
-    const settings = { port, bind: "127.0.0.1", dir: folder, save: "", requirepass: password };
+    const settings = {
+      port,
+      bind: "127.0.0.1",
+      dir: folder,
+      save: "",
+      requirepass: password,
+      appendonly: appendOnly ? "yes" : "no",
+    };
     const started = spawn(
       program,
       Object.entries(settings).flatMap(([name, value]) => [`--${name}`, `${value}`]),

@@ -165,7 +165,11 @@ test("reflection describes the services as protoc would", async () => {
   const { grpc } = await serveScript(greeting);
   const ask = (request: object) => grpc.exchange(reflection.ServerReflectionInfo, request);
   const { service } = (await ask({ listServices: "*" })).listServicesResponse;
-  expect(service).toEqual([{ name: "headshard.v1.InferenceService" }, { name: "grpc.health.v1.Health" }]);
+  expect(service).toEqual([
+    { name: "headshard.v1.InferenceService" },
+    { name: "headshard.v1.BatchService" },
+    { name: "grpc.health.v1.Health" },
+  ]);
 
   const answer = await ask({ fileContainingSymbol: "headshard.v1.Sampling" });
   const file = descriptor.FileDescriptorProto.decode(answer.fileDescriptorResponse.fileDescriptorProto[0]).toJSON();
