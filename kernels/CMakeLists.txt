@@ -14,14 +14,16 @@ if(HEADSHARD_WARNINGS_AS_ERRORS)
 endif()
 include_directories(${CMAKE_CURRENT_SOURCE_DIR})
 find_package(Threads REQUIRED)
+include(unit.cmake)
 
-add_library(headshard_cpu STATIC
+add_unit(shared_units core.cc
   core/cache_operations.cc
   core/program.cc
   core/queue.cc
   core/resources.cc
   core/sparse_operations.cc
-  collectives/shared_memory.cc
+  collectives/shared_memory.cc)
+add_unit(shared_units cpu.cc
   cpu/attention.cc
   cpu/backend.cc
   cpu/choosing.cc
@@ -38,12 +40,14 @@ add_library(headshard_cpu STATIC
   cpu/scoring.cc
   cpu/sparse_weights.cc
   cpu/thread_pool.cc)
+add_library(headshard_cpu STATIC ${shared_units})
 target_link_libraries(headshard_cpu PUBLIC Threads::Threads)
 
 # Compiles some of cpu/vector once more, in a namespace of its own, for one instruction set.
 function(add_form name flags)
   list(TRANSFORM ARGN PREPEND cpu/vector/)
-  add_library(form_${name} OBJECT ${ARGN})
+  add_unit(unit ${name}.cc ${ARGN})
+  add_library(form_${name} OBJECT ${unit})
   target_compile_definitions(form_${name} PRIVATE HEADSHARD_FORM=${name})
   target_compile_options(form_${name} PRIVATE ${flags})
   target_sources(headshard_cpu PRIVATE $<TARGET_OBJECTS:form_${name}>)

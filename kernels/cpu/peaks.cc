@@ -10,13 +10,13 @@
 namespace headshard::cpu {
 namespace {
 
-constexpr int kTasksPerThread = 16;
+constexpr int kPeakTasksPerThread = 16;
 constexpr int kRoundsPerTask = 300000;
 
 // The amount that one task returns, times the tasks, per second.
 template <class Task>
 double rateOf(ThreadPool& pool, const Task& task) {
-  const int tasks = kTasksPerThread * pool.size();
+  const int tasks = kPeakTasksPerThread * pool.size();
   std::atomic<double> amount = 0;
   const auto start = std::chrono::steady_clock::now();
   pool.forEach(tasks, [&](int index, int) { amount = task(index); });
@@ -27,7 +27,7 @@ double rateOf(ThreadPool& pool, const Task& task) {
 
 Peaks measurePeaks(const Form& form, int threads, size_t bytes) {
   check(threads >= 1 && threads <= ThreadPool::kMostThreads, "the thread count must be from 1 to 1024");
-  const size_t taskBytes = bytes / (kTasksPerThread * threads) / 4096 * 4096;
+  const size_t taskBytes = bytes / (kPeakTasksPerThread * threads) / 4096 * 4096;
   const MappedMemory memory(bytes, MappedMemory::Pages::Huge);
   std::fill_n(memory.data(), bytes, std::byte{1});
   Peaks peaks{};

@@ -4,8 +4,6 @@
 namespace headshard::cuda {
 namespace {
 
-constexpr int kMostThreads = 256;
-
 __global__ void boundColumns(View source, View least, View most) {
   const int head = blockIdx.x, column = blockIdx.y * threadCount() + threadIndex();
   if (column >= source.width) return;

@@ -4,7 +4,7 @@
 namespace headshard::cuda {
 namespace {
 
-constexpr int kMostThreads = 128;
+constexpr int kMostClusterThreads = 128;
 
 // These two have a block for each cluster.
 __global__ void seedCentroids(Clustering clustering, View centroids) {
@@ -105,7 +105,7 @@ void clusterRows(Context& context, const Clustering& clustering) {
   const int width = clustering.keys.width, clusters = clustering.clusters;
   float* values = context.leaseScratch().take<float>(static_cast<size_t>(clusters) * width);
   const View centroids{values, static_cast<size_t>(width), 0, clusters, 1, width};
-  const Block columns{threadsFor(width, 1, kMostThreads)};
+  const Block columns{threadsFor(width, 1, kMostClusterThreads)};
   for (int round = 0; round < clustering.iterations; ++round) {
     launch(context, round == 0 ? seedCentroids : averageMembers, {clusters}, columns, clustering, centroids);
     launch(context, assignRows, {clustering.keys.rows}, {kLanes}, clustering, centroids);

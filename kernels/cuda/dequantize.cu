@@ -4,8 +4,6 @@
 namespace headshard::cuda {
 namespace {
 
-constexpr int kMostThreads = 256;
-
 __global__ void embedTokens(Weights table, int firstToken, const int32_t* tokens, float scale, View output) {
   const int64_t row = int64_t{tokens[blockIdx.x]} - firstToken;
   for (int index = threadIndex(); index < table.steps() * kShares; index += threadCount()) {

@@ -13,6 +13,7 @@
 namespace headshard::cuda {
 
 inline constexpr int kLanes = 32;
+inline constexpr int kMostThreads = 256;
 inline constexpr unsigned kAllLanes = 0xffffffff;
 inline constexpr float kLog2OfE = 1.44269504089f;
 inline constexpr float kLogOf2 = 0.69314718056f;

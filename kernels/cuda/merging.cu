@@ -4,8 +4,6 @@
 namespace headshard::cuda {
 namespace {
 
-constexpr int kMostThreads = 256;
-
 // Null, and reported, if there is no such row.
 __device__ float* checkedRow(const View& view, int row, const Faults& faults) {
   return require(row >= 0 && row < view.rows, faults, Fault::NoSuchRow) ? view.at(row) : nullptr;

@@ -12,14 +12,16 @@ if(HEADSHARD_WARNINGS_AS_ERRORS)
 endif()
 include_directories(${kernels})
 find_package(Threads REQUIRED)
+include(${kernels}/unit.cmake)
 
 # The slowest to compile come first.
-set(kernel_sources
-  cuda/fused_matmul.cu
+set(kernel_sources ${kernels}/cuda/fused_matmul.cu)
+add_unit(kernel_sources attention.cu
   cuda/attention/tensor_attention.cu
   cuda/attention/attention.cu
   cuda/attention/float_attention.cu
-  cuda/attention/plan.cu
+  cuda/attention/plan.cu)
+add_unit(kernel_sources operations.cu
   cuda/choosing.cu
   cuda/clusters.cu
   cuda/dequantize.cu
@@ -30,9 +32,10 @@ set(kernel_sources
   cuda/sampler.cu
   cuda/scoring.cu
   cuda/sparse_weights.cu)
-set(host_sources
+add_unit(host_sources binding.cc
   binding/cuda_addon.cc
-  binding/device.cc
+  binding/device.cc)
+add_unit(host_sources host.cc
   collectives/nccl_group.cc
   core/cache_operations.cc
   core/program.cc
@@ -48,8 +51,6 @@ set(host_sources
   cuda/matrix.cc
   cuda/memory.cc
   cuda/transfers.cc)
-list(TRANSFORM kernel_sources PREPEND ${kernels}/)
-list(TRANSFORM host_sources PREPEND ${kernels}/)
 
 function(add_cuda_module)
   add_library(headshard-cuda MODULE ${kernel_sources} ${host_sources})

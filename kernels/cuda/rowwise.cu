@@ -5,7 +5,6 @@ namespace headshard::cuda {
 namespace {
 
 constexpr int kValuesPerThread = 4;
-constexpr int kMostThreads = 256;
 
 // All of a thread's values are read before any is written, so that their loads overlap.
 template <class ValueAt>

@@ -9,7 +9,7 @@
 namespace headshard::cuda {
 namespace {
 
-constexpr int kMostThreads = 512;
+constexpr int kMostSamplerThreads = 512;
 constexpr int kDigitBits = 10;
 constexpr int kBins = 1 << kDigitBits;
 // A float from 0 to 1 has this many bits, which are in the order of its value.
@@ -203,7 +203,7 @@ __device__ bool isSound(const SamplingRow& row, const Sampling& sampling, const 
   return require(reduceBlock(outside, Sum{}) == 0, faults, Fault::AdjustedTokenOutside);
 }
 
-__global__ void __launch_bounds__(kMostThreads, 1) sampleRows(Sampling sampling, float* scratch, Faults faults) {
+__global__ void __launch_bounds__(kMostSamplerThreads, 1) sampleRows(Sampling sampling, float* scratch, Faults faults) {
   const SamplingRow row = sampling.rows[blockIdx.x];
   if (!isSound(row, sampling, faults)) return;
   const Row logits{sampling.logits.at(blockIdx.x), sampling.logits.width};
@@ -225,7 +225,7 @@ void sample(Context& context, const Sampling& sampling) {
   check(logits.width <= kLargestVocabulary, "the vocabulary is too large for the GPU");
   float* scratch = context.leaseScratch().take<float>(static_cast<size_t>(logits.rows) * logits.width);
   // A power of two, and at least the two warps that narrow a search down.
-  const int threads = std::clamp<int>(std::bit_floor<unsigned>(logits.width / 32), 2 * kLanes, kMostThreads);
+  const int threads = std::clamp<int>(std::bit_floor<unsigned>(logits.width / 32), 2 * kLanes, kMostSamplerThreads);
   launch(context, sampleRows, {logits.rows}, {threads, kReductionBytes + kBins * sizeof(uint2)}, sampling, scratch,
          context.faults("sample"));
 }

@@ -6,7 +6,6 @@
 namespace headshard::cuda {
 namespace {
 
-constexpr int kMostThreads = 256;
 // A thread reads its key once for this many rows.
 constexpr int kBandRows = 8;
 

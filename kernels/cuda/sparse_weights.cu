@@ -6,8 +6,6 @@
 namespace headshard::cuda {
 namespace {
 
-constexpr int kMostThreads = 256;
-
 // One head's logits, which the threads of a block share by columns.
 struct Logits {
   float* values;
@@ -78,7 +76,7 @@ __global__ void sparsifyHeads(const __grid_constant__ Sparsification sparse) {
 }
 
 // A thread for each column of each head of each row, which adds its terms in order.
-__global__ void mixColumns(const __grid_constant__ ValueMix mix, DirectoryReader directory) {
+__global__ void mixValueColumns(const __grid_constant__ ValueMix mix, DirectoryReader directory) {
   const auto& [cache, columns] = mix.values;
   const int row = blockIdx.x / mix.output.heads, head = blockIdx.x % mix.output.heads;
   const int column = blockIdx.y * threadCount() + threadIndex();
@@ -109,7 +107,7 @@ void mixValues(Context& context, const ValueMix& mix) {
   const DirectoryReader directory(mix.directory, INT32_MAX, context.faults("mixValues"));
   const int threads = threadsFor(output.width, 1, kMostThreads);
   const Grid grid{int64_t{output.rows} * output.heads, divideUp<int64_t>(output.width, threads)};
-  launch(context, mixColumns, grid, {threads}, mix, directory);
+  launch(context, mixValueColumns, grid, {threads}, mix, directory);
 }
 
 }  // namespace headshard::cuda

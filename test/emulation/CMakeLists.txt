@@ -10,15 +10,15 @@ include_directories(BEFORE include ${CMAKE_CURRENT_SOURCE_DIR})
 add_link_options(${sanitizers})
 
 # Fast and not instrumented: these check their own addresses.
-add_library(emulation OBJECT
+add_unit(emulation_sources emulation.cc
   doubles/cublas.cc
   doubles/memory.cc
-  doubles/nccl.cc
   doubles/runtime.cc
   doubles/streams.cc
   simt/fiber.cc
   simt/grid.cc
   simt/instructions.cc)
+add_library(emulation OBJECT ${emulation_sources} doubles/nccl.cc)
 target_compile_options(emulation PRIVATE -O2 -ftree-vectorize)
 
 add_cuda_module()

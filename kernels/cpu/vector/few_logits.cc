@@ -4,7 +4,7 @@
 namespace headshard::cpu::HEADSHARD_FORM {
 namespace {
 
-constexpr int kTile = 256;
+constexpr int kLogitTile = 256;
 // How many entries the prefetches lead by.
 constexpr int kAhead = 32;
 
@@ -30,8 +30,8 @@ class FewLogits {
       }
     }
     const int rowCount = task_.rows.size();
-    for (int first = begin; first < end; first += kTile) {
-      const int count = smaller(kTile, end - first), padded = roundUp(count, kLanes) + kAhead;
+    for (int first = begin; first < end; first += kLogitTile) {
+      const int count = smaller(kLogitTile, end - first), padded = roundUp(count, kLanes) + kAhead;
       for (int part = 0; part < task_.keyPartCount; ++part)
         findEntries(task_.keys[part], first, smaller(padded, end - first), padded, entries_[part]);
       for (int row = 0; row < rowCount; row += kGroupRows)
@@ -68,7 +68,7 @@ class FewLogits {
   Chunk* const queries_;
   int keyChunks_ = 0;
   ColumnPrefetch prefetches_[kMaxKeyParts];
-  const Element* entries_[kMaxKeyParts][kTile + kAhead];
+  const Element* entries_[kMaxKeyParts][kLogitTile + kAhead];
 };
 
 }  // namespace

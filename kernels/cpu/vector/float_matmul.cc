@@ -4,7 +4,7 @@
 namespace headshard::cpu::HEADSHARD_FORM {
 namespace {
 
-constexpr int kTileTokens = kLanes == 16 ? 8 : 6;
+constexpr int kFloatTileTokens = kLanes == 16 ? 8 : 6;
 
 // One column of a block, whatever its type.
 template <WeightType Type>
@@ -69,10 +69,10 @@ __attribute__((noinline)) void multiplyTile(const Tile tile, const float* inputs
 template <class Tile>
 void multiplyTokens(const MatmulTask& task, const Tile& weights, int tile) {
   const int blocks = task.panels->blocks;
-  for (int token = 0; token < task.output.rows; token += kTileTokens) {
+  for (int token = 0; token < task.output.rows; token += kFloatTileTokens) {
     const float* inputs =
         reinterpret_cast<const float*>(task.input) + static_cast<size_t>(token) * blocks * kBlockColumns;
-    withCount<kTileTokens>(task.output.rows - token, [&](auto count) {
+    withCount<kFloatTileTokens>(task.output.rows - token, [&](auto count) {
       multiplyTile<count()>(weights, inputs, blocks, token == 0, {task.output, tile, token});
     });
   }

@@ -6,7 +6,7 @@ namespace {
 
 // The sums of this many channels and vectors of columns fill the registers.
 constexpr int kChannels = 4;
-constexpr int kVectors = 3;
+constexpr int kForecastVectors = 3;
 constexpr int kStride = kForecastStride;
 
 // The rows of a layer's input, as [row][channel][column] with one more column on each side than the output has.
@@ -82,8 +82,8 @@ void writeOutputs(const Forecast& forecast, const Planes& hidden, int row, int c
 // Calls visit(column, vectors) over `count` columns.
 template <class Visit>
 INLINE void forEachRun(int count, const Visit& visit) {
-  for (int column = 0; column < count; column += kVectors * kLanes)
-    withCount<kVectors>(divideUp(count - column, kLanes), [&](auto vectors) { visit(column, vectors); });
+  for (int column = 0; column < count; column += kForecastVectors * kLanes)
+    withCount<kForecastVectors>(divideUp(count - column, kLanes), [&](auto vectors) { visit(column, vectors); });
 }
 
 }  // namespace

@@ -8,8 +8,8 @@ namespace {
 // The sums of a band of rows with a tile fill the registers.
 constexpr int kBand = 6;
 constexpr int kVectors = kLanes == 16 ? 4 : 2;
-constexpr int kTile = kVectors * kLanes;
-static_assert(kMaxKeyTile % kTile == 0);
+constexpr int kKeyTile = kVectors * kLanes;
+static_assert(kMaxKeyTile % kKeyTile == 0);
 
 // Lays some columns of kLanes keys out as one vector per column, `stride` vectors apart.
 void transposeKeys(const float* const* keys, ColumnRange columns, Floats* target, int stride) {
@@ -54,10 +54,10 @@ class TiledLogits {
     const std::span<const LogitsRow> rows = task_.rows;
     int seenEnd = 0;
     for (const LogitsRow& row : rows) seenEnd = larger(seenEnd, smaller(row.end, task_.end));
-    Lookahead lookahead(task_.keys[0], smaller(task_.begin + kTile, seenEnd), seenEnd);
-    const int bytesPerBand = kTile * task_.keys[0].pool.entryBytes() * kBand / rows.size();
-    for (int first = task_.begin; first < task_.end; first += kTile) {
-      const int count = smaller(kTile, task_.end - first);
+    Lookahead lookahead(task_.keys[0], smaller(task_.begin + kKeyTile, seenEnd), seenEnd);
+    const int bytesPerBand = kKeyTile * task_.keys[0].pool.entryBytes() * kBand / rows.size();
+    for (int first = task_.begin; first < task_.end; first += kKeyTile) {
+      const int count = smaller(kKeyTile, task_.end - first);
       bool transposed = false;
       for (size_t row = 0; row < rows.size(); row += kBand) {
         const auto band = rows.subspan(row, smaller<size_t>(kBand, rows.size() - row));
@@ -76,11 +76,11 @@ class TiledLogits {
  private:
   template <class Element>
   void transposePart(const PagedEntries& keys, int first, int count, Floats* target) {
-    const Element* entries[kTile];
-    findEntries(keys, first, count, kTile, entries);
+    const Element* entries[kKeyTile];
+    findEntries(keys, first, count, kKeyTile, entries);
     if constexpr (std::is_same_v<Element, Widened>) {
       if (keys.pool.type == ElementType::Int8)
-        widenEntries(keys.pool, keys.columns, count, kTile, entries, task_.widened);
+        widenEntries(keys.pool, keys.columns, count, kKeyTile, entries, task_.widened);
     }
     for (int vector = 0; vector < kVectors; ++vector)
       transposeKeys(entries + vector * kLanes, keys.columns, target + vector, kVectors);
@@ -115,12 +115,12 @@ class TiledLogits {
       tile += task_.keys[part].columns.count * kVectors;
     }
     const float scale = task_.scale;
-    float ragged[kBand][kTile];
+    float ragged[kBand][kKeyTile];
     UNROLLED_FOR (row, kBand) {
-      float* target = count == kTile ? rows[row]->logits + first : ragged[row];
+      float* target = count == kKeyTile ? rows[row]->logits + first : ragged[row];
       UNROLLED_FOR (vector, kVectors) store(target + vector * kLanes, sums[row][vector] * scale);
     }
-    for (size_t row = 0; count < kTile && row < band.size(); ++row)
+    for (size_t row = 0; count < kKeyTile && row < band.size(); ++row)
       std::memcpy(band[row].logits + first, ragged[row], count * sizeof(float));
   }
 
@@ -144,7 +144,7 @@ void tiledLogits(const LogitsTask& task) { TiledLogits(task).run(); }
 
 // Lanes run along the even items, and each keeps its best so far. Short tiles and bands repeat their last item.
 void matchChunk(const Matching& matching, int firstItem, std::byte* scratch) {
-  constexpr int kBand = 4, kVectors = 2, kTile = kVectors * kLanes;
+  constexpr int kBand = 4, kVectors = 2, kKeyTile = kVectors * kLanes;
   const int items = smaller(matching.chunk, matching.count - firstItem), odds = items / 2, evens = items - odds;
   const int width = matching.keys.width;
   const auto keyOf = [&](int item) { return matching.keys.at(matching.order[firstItem + item]); };
@@ -152,9 +152,9 @@ void matchChunk(const Matching& matching, int firstItem, std::byte* scratch) {
   for (int item = 0; item < items; ++item) inverses[item] = inverseNorm(keyOf(item), width);
 
   Floats* tile = reinterpret_cast<Floats*>(scratch);
-  for (int firstEven = 0; firstEven < evens; firstEven += kTile) {
-    const float* keys[kTile];
-    for (int even = 0; even < kTile; ++even) keys[even] = keyOf(2 * smaller(firstEven + even, evens - 1));
+  for (int firstEven = 0; firstEven < evens; firstEven += kKeyTile) {
+    const float* keys[kKeyTile];
+    for (int even = 0; even < kKeyTile; ++even) keys[even] = keyOf(2 * smaller(firstEven + even, evens - 1));
     Floats best[kVectors];
     Ints bestOdds[kVectors] = {};
     UNROLLED_FOR (vector, kVectors) {
@@ -175,7 +175,7 @@ void matchChunk(const Matching& matching, int firstItem, std::byte* scratch) {
         }
       }
     }
-    for (int even = firstEven; even < smaller(evens, firstEven + kTile); ++even) {
+    for (int even = firstEven; even < smaller(evens, firstEven + kKeyTile); ++even) {
       const int vector = (even - firstEven) / kLanes, lane = even % kLanes;
       const Match found{firstItem + 2 * bestOdds[vector][lane] + 1, best[vector][lane] * inverses[2 * even]};
       matching.matches[firstItem / 2 + even] = odds > 0 ? found : Match{-1, 0};
@@ -189,9 +189,9 @@ void assignTile(const Clustering& clustering, int firstRow, const float* centroi
                 std::byte* scratch) {
   const int endRow = smaller(firstRow + kMaxKeyTile, clustering.keys.rows), width = clustering.keys.width;
   Floats* tile = reinterpret_cast<Floats*>(scratch);
-  for (int first = firstRow; first < endRow; first += kTile) {
-    const float* keys[kTile];
-    for (int key = 0; key < kTile; ++key) keys[key] = clustering.keys.at(smaller(first + key, endRow - 1));
+  for (int first = firstRow; first < endRow; first += kKeyTile) {
+    const float* keys[kKeyTile];
+    for (int key = 0; key < kKeyTile; ++key) keys[key] = clustering.keys.at(smaller(first + key, endRow - 1));
     Floats best[kVectors];
     Ints nearest[kVectors] = {};
     for (int vector = 0; vector < kVectors; ++vector) {
@@ -212,7 +212,7 @@ void assignTile(const Clustering& clustering, int firstRow, const float* centroi
         }
       }
     }
-    std::memcpy(clustering.assignments + first, nearest, sizeof(int32_t) * smaller(kTile, endRow - first));
+    std::memcpy(clustering.assignments + first, nearest, sizeof(int32_t) * smaller(kKeyTile, endRow - first));
   }
 }
 

@@ -4,7 +4,7 @@
 namespace headshard::cpu::HEADSHARD_FORM {
 namespace {
 
-constexpr int kTile = kMaxTileEntries;
+constexpr int kValueTile = kMaxTileEntries;
 
 template <class Element>
 class RowMix {
@@ -18,8 +18,8 @@ class RowMix {
     const size_t pageBytes = pool.pageBytes(), entryBytes = pool.entryBytes();
     const unsigned pageEntries = pool.pageEntries;
     std::memset(sums_, 0, sizeof(Chunk) * chunks_);
-    for (size_t first = 0; first < weighed.size(); first += kTile) {
-      const int count = smaller<size_t>(kTile, weighed.size() - first);
+    for (size_t first = 0; first < weighed.size(); first += kValueTile) {
+      const int count = smaller<size_t>(kValueTile, weighed.size() - first);
       for (int index = 0; index < count; ++index) {
         const unsigned entry = weighed[first + index];
         const std::byte* slot = pool.data + pages[entry / pageEntries] * pageBytes + entry % pageEntries * entryBytes;
@@ -59,8 +59,8 @@ class RowMix {
   const MixTask& task_;
   const int chunks_;
   Chunk* const sums_;
-  const Element* entries_[kTile];
-  float weights_[kTile];
+  const Element* entries_[kValueTile];
+  float weights_[kValueTile];
 };
 
 }  // namespace

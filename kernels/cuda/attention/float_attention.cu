@@ -6,7 +6,7 @@ namespace {
 
 constexpr int kWarps = 4;
 constexpr int kBlockRows = 16;
-constexpr int kBlocksPerMultiprocessor = 8;
+constexpr int kFloatBlocksPerMultiprocessor = 8;
 
 // What each lane of a warp found for its entry. An entry that the row does not see has no slot.
 struct Tile {
@@ -81,7 +81,8 @@ __global__ void __launch_bounds__(kWarps* kLanes, 4) attendRows(const __grid_con
 
 Plan attendInFloats(Context& context, const Attention& attention) {
   const Plan plan = planAttention(context, attention, kBlockRows);
-  const int64_t blocks = std::min<int64_t>(plan.mostTasks(), kBlocksPerMultiprocessor * context.gpu.multiprocessors);
+  const int64_t blocks =
+      std::min<int64_t>(plan.mostTasks(), kFloatBlocksPerMultiprocessor * context.gpu.multiprocessors);
   launch(context, attendRows, {blocks}, {kWarps * kLanes, kWarps * sizeof(Tile)}, plan);
   return plan;
 }
