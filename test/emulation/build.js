@@ -19,6 +19,7 @@ export const emulationEnvironment = {
     "malloc_context_size=0",
     "quarantine_size_mb=16",
     "detect_stack_use_after_return=0",
+    "intercept_tls_get_addr=0",
     "alloc_dealloc_mismatch=0",
   ].join(":"),
 };

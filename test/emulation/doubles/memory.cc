@@ -35,6 +35,20 @@ size_t used[kGpuCount];
 int accessDepth;
 std::span<std::byte> exposed;
 
+// A protection key opens and shuts the memory with one instruction, where mprotect visits every page. -1 without one.
+const int protectionKey = [] {
+  const int key = pkey_alloc(0, PKEY_DISABLE_ACCESS);
+  return key >= 0 && pkey_mprotect(addresses, kAddressBytes, PROT_READ | PROT_WRITE, key) == 0 ? key : -1;
+}();
+
+void setAccess(bool open) {
+  if (protectionKey >= 0) {
+    pkey_set(protectionKey, open ? 0 : PKEY_DISABLE_ACCESS);
+  } else if (!exposed.empty()) {
+    mprotect(exposed.data(), exposed.size(), open ? PROT_READ | PROT_WRITE : PROT_NONE);
+  }
+}
+
 }  // namespace
 
 void* allocateOnGpu(int gpu, size_t bytes) {
@@ -77,11 +91,11 @@ void fillOnGpu(void* data, int value, size_t bytes) {
 DeviceAccess::DeviceAccess() {
   if (accessDepth++ > 0 || allocations.empty()) return;
   exposed = {addresses + (allocations.begin()->first - addresses) / pageBytes * pageBytes, next};
-  mprotect(exposed.data(), exposed.size(), PROT_READ | PROT_WRITE);
+  setAccess(true);
 }
 
 DeviceAccess::~DeviceAccess() {
-  if (--accessDepth == 0 && !exposed.empty()) mprotect(exposed.data(), exposed.size(), PROT_NONE);
+  if (--accessDepth == 0) setAccess(false);
 }
 
 }  // namespace emulation

@@ -1,8 +1,8 @@
 // swapcontext makes a system call at every switch, so a ucontext only starts a fiber, and jumps do the rest.
+// The sanitizer guards any stack. It need hear of switches only to unwind one, and no kernel throws.
 #include "simt/fiber.h"
 
 #include <sanitizer/asan_interface.h>
-#include <sanitizer/common_interface_defs.h>
 #include <sys/mman.h>
 #include <ucontext.h>
 
@@ -16,8 +16,6 @@ constexpr size_t kGuardBytes = 64 << 10;
 
 Fiber* starting;
 void* callerRegisters[5];
-const void* callerStack;
-size_t callerStackBytes;
 
 // The jump may not be in the same function as its target.
 [[gnu::noinline]] void jumpTo(void** registers) { __builtin_longjmp(registers, 1); }
@@ -36,14 +34,9 @@ Fiber::~Fiber() {
   munmap(stack_, kStackBytes);
 }
 
-void Fiber::start() {
-  __sanitizer_finish_switch_fiber(nullptr, &callerStack, &callerStackBytes);
-  starting->body_();
-}
+void Fiber::start() { starting->body_(); }
 
 void Fiber::resume() {
-  void* fakeStack;
-  __sanitizer_start_switch_fiber(&fakeStack, stack_, kStackBytes);
   if (!__builtin_setjmp(callerRegisters)) {
     if (started_) jumpTo(registers_);
     static ucontext_t context;
@@ -54,14 +47,10 @@ void Fiber::resume() {
     starting = this;
     setcontext(&context);
   }
-  __sanitizer_finish_switch_fiber(fakeStack, nullptr, nullptr);
 }
 
 void Fiber::suspend() {
-  void* fakeStack;
-  __sanitizer_start_switch_fiber(&fakeStack, callerStack, callerStackBytes);
   if (!__builtin_setjmp(registers_)) jumpTo(callerRegisters);
-  __sanitizer_finish_switch_fiber(fakeStack, &callerStack, &callerStackBytes);
 }
 
 }  // namespace emulation
