@@ -20,7 +20,9 @@ export class Random {
 
   /** Values that a float32 holds, between -size and size. */
   vector(width: number, size = 1): number[] {
-    return times(width, () => Math.fround(size * (2 * this.next() - 1)));
+    const values: number[] = [];
+    while (values.length < width) values.push(Math.fround(size * (2 * this.next() - 1)));
+    return values;
   }
 
   rows(count: number, width: number, size = 1): number[][] {
@@ -34,7 +36,8 @@ export class Random {
 }
 
 export function times<T>(count: number, make: (index: number) => T): T[] {
-  const made: T[] = [];
+  // After one array of objects, V8 would box the numbers of every later array from the same literal.
+  const made = Array.of<T>();
   for (let index = 0; index < count; index++) made.push(make(index));
   return made;
 }

@@ -38,30 +38,39 @@ export class Fenced {
   read(): number[][] {
     this.device.read(this.whole, this.host);
     const bits = new Int32Array(this.host.buffer);
-    const rows = times(this.rows, (row) =>
-      times(this.view.heads * this.view.width, (column) => {
-        const place = this.placeOf(row, column);
-        const value = this.host[place];
-        bits[place] = FENCE;
-        return value;
-      }),
-    );
-    const stray = bits.findIndex((word) => word !== FENCE);
-    if (stray >= 0) expect.fail(`value ${stray} of the buffer lies outside the view, but was written`);
+    const { host } = this;
+    const { heads, width } = this.view;
+    const rows = times(this.rows, (row) => {
+      const values: number[] = [];
+      for (let head = 0; head < heads; head++) {
+        const start = this.startOf(row, head);
+        for (let place = start; place < start + width; place++) {
+          values.push(host[place]);
+          bits[place] = FENCE;
+        }
+      }
+      return values;
+    });
+    for (let place = 0; place < bits.length; place++) {
+      if (bits[place] !== FENCE) expect.fail(`value ${place} of the buffer lies outside the view, but was written`);
+    }
     return rows;
   }
 
   private write(rows: number[][]): void {
     new Int32Array(this.host.buffer).fill(FENCE);
+    const { heads, width } = this.view;
     for (const [row, values] of rows.entries()) {
-      for (let column = 0; column < values.length; column++) this.host[this.placeOf(row, column)] = values[column];
+      for (let head = 0; head < heads; head++) {
+        this.host.set(values.slice(head * width, (head + 1) * width), this.startOf(row, head));
+      }
     }
     this.device.write(this.whole, this.host);
   }
 
-  private placeOf(row: number, column: number): number {
-    const { offset, rowStride, headStride, width } = this.view;
-    return offset + row * rowStride + Math.floor(column / width) * headStride + (column % width);
+  private startOf(row: number, head: number): number {
+    const { offset, rowStride, headStride } = this.view;
+    return offset + row * rowStride + head * headStride;
   }
 }
 

@@ -63,19 +63,33 @@ export function attend(
   biases: number[] = [],
 ): Attended {
   const logits = keys.map((key, entry) => scale * dot(query, key) + (biases[entry] ?? 0));
-  const output = new Array<number>(width).fill(0);
-  for (const [entry, weight] of softmax(logits).entries()) {
-    for (let column = 0; column < width; column++) output[column] += weight * values[entry][column];
+  const weights = softmax(logits);
+  const output = new Float64Array(width);
+  for (let entry = 0; entry < weights.length; entry++) {
+    const weight = weights[entry];
+    const value = values[entry];
+    for (let column = 0; column < width; column++) output[column] += weight * value[column];
   }
-  return { output, logSumExp: logSumExp(logits) };
+  return { output: [...output], logSumExp: logSumExp(logits) };
 }
 
-const roundToEven = (value: number) => (Math.abs(value % 1) === 0.5 ? 2 * Math.round(value / 2) : Math.round(value));
+const roundToEven = (value: number) =>
+  value - Math.floor(value) === 0.5 ? 2 * Math.round(value / 2) : Math.round(value);
+
+const double = new DataView(new ArrayBuffer(8));
+
+/** The power of two at or below a magnitude, which is its exponent's bits alone. */
+function leadingPower(value: number): number {
+  double.setFloat64(0, value);
+  double.setUint32(0, double.getUint32(0) & 0x7ff00000);
+  double.setUint32(4, 0);
+  return double.getFloat64(0);
+}
 
 /** The nearest number with 8 significant bits; the even one of two that are as near. */
 export function toBfloat(value: number): number {
   if (value === 0) return value;
-  const unit = 2 ** (Math.floor(Math.log2(Math.abs(value))) - 7);
+  const unit = leadingPower(value) / 128;
   return unit * roundToEven(value / unit);
 }
 

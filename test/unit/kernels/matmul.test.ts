@@ -40,6 +40,20 @@ function caseOf(stored: StoredMatrix, inputs: number[][], exact = false) {
   return { stored, inputs, label, expected: productOf(inputs, stored), tolerance: stored.tolerances(inputs, exact) };
 }
 
+/** The matrix holds the rows of the tokens from 100 on. */
+function lookupOf(stored: StoredMatrix, scale: number) {
+  const rows = stored.values.length;
+  const tokens = [0, 99, 100 + rows, -(2 ** 31), 2 ** 31 - 1, ...times(rows, (row) => 99 + rows - row)];
+  const found = flatten(tokens.map((token) => stored.values[token - 100] ?? times(stored.columns, () => 0)));
+  const expected = Float32Array.from(found).map((value) => scale * value);
+  return {
+    stored,
+    tokens,
+    expected,
+    tolerances: new Float64Array(expected).map((value) => 2 ** -22 * Math.abs(value)),
+  };
+}
+
 async function expectProducts(device: Device, cases: ReturnType<typeof caseOf>[]): Promise<void> {
   for (const { stored, inputs, expected, tolerance, label } of cases) {
     expectClose(flatten(await multiply(device, inputs, stored)), expected, tolerance, label);
@@ -61,6 +75,11 @@ describe.each(weightTypes)("%s", (type) => {
   const extremeRows = blocksOf(type, "extreme").map((block) => times(256 / block.values.length, () => block));
   const extreme = new StoredMatrix(type, extremeRows, 256);
   const saturated = (tokens: number) => times(tokens, (token) => times(256, () => (token % 2 ? -127 : 127)));
+  const extremes = [1, 2, 9, 17].map((tokens) => caseOf(extreme, saturated(tokens)));
+  const embeddings = [1, Math.fround(0.3)].map((scale) => ({
+    scale,
+    lookups: [...matrices, extreme].map((stored) => lookupOf(stored, scale)),
+  }));
 
   describe.each(targets)("$name", ({ open }) => {
     test("exact mode multiplies ragged slices", () => expectProducts(open(), anyInputs));
@@ -74,11 +93,7 @@ describe.each(weightTypes)("%s", (type) => {
       expect(Math.hypot(...errors) / Math.hypot(...widest.expected)).toBeLessThan(0.006);
     });
 
-    test("extreme codes times extreme inputs do not overflow", () =>
-      expectProducts(
-        open({ exact: false }),
-        [1, 2, 9, 17].map((tokens) => caseOf(extreme, saturated(tokens))),
-      ));
+    test("extreme codes times extreme inputs do not overflow", () => expectProducts(open({ exact: false }), extremes));
 
     test.each([
       { exact: true, batch: 26, counts: [1, 2, 3, 4, 5, 8, 11, 13] },
@@ -103,17 +118,12 @@ describe.each(weightTypes)("%s", (type) => {
       expect(sound.flat().every(Number.isFinite)).toBe(true);
     });
 
-    test.each([1, Math.fround(0.3)])("embed reads rows times %d, and zeros for another rank's", async (scale) => {
+    test.each(embeddings)("embed reads rows times $scale, and zeros for another rank's", async ({ scale, lookups }) => {
       const device = open({ exact: false });
-      for (const stored of [...matrices, extreme]) {
-        const rows = stored.values.length;
-        const tokens = [0, 99, 100 + rows, -(2 ** 31), 2 ** 31 - 1, ...times(rows, (row) => 99 + rows - row)];
+      for (const { stored, tokens, expected, tolerances } of lookups) {
         const output = new Fenced(device, tokens.length, stored.columns);
         device.program.embed(tokens.length, stored.load(device), 100, intsOf(device, tokens), scale, output.view);
         await device.run();
-        const found = flatten(tokens.map((token) => stored.values[token - 100] ?? times(stored.columns, () => 0)));
-        const expected = found.map((value) => Math.fround(scale * value));
-        const tolerances = expected.map((value) => 2 ** -22 * Math.abs(value));
         expectClose(flatten(output.read()), expected, tolerances);
       }
     });
