@@ -47,14 +47,15 @@ export class Arithmetic {
     };
   }
 
-  /** The values of whole rows, as a checkpoint stores them. */
-  decode(type: TensorType, rows: number, columns: number, stored: Uint8Array): Promise<Dense> {
-    return this.compute(rows, columns, (output) => {
+  /** The values of whole rows, as a checkpoint stores them. They go to the start of `room` if it is given. */
+  decode(type: TensorType, rows: number, columns: number, stored: Uint8Array, room?: Float32Array): Promise<Dense> {
+    const record = (output: View) => {
       this.rowNumbers.reserve(rows);
       for (let row = 0; row < rows; row++) this.rowNumbers.ints[row] = row;
       this.rowNumbers.upload(rows);
       this.device.program.embed(rows, this.filled(type, rows, columns, stored), 0, this.rowNumbers, 1, output);
-    });
+    };
+    return this.compute(rows, columns, record, room?.subarray(0, rows * columns));
   }
 
   private recordDots(left: Dense, right: Dense, output: View): void {
@@ -64,12 +65,17 @@ export class Arithmetic {
     this.device.program.matmul(left.rows, [{ input, matrix, output }]);
   }
 
-  private compute(rows: number, columns: number, record: (output: View) => void): Promise<Dense> {
+  private compute(
+    rows: number,
+    columns: number,
+    record: (output: View) => void,
+    values?: Float32Array,
+  ): Promise<Dense> {
     return this.inTurn(async () => {
       const output = this.view("output", rows, columns);
       record(output);
       await this.device.run();
-      const result = new Dense(rows, columns);
+      const result = new Dense(rows, columns, values);
       this.device.read(output, result.values);
       return result;
     });

@@ -61,15 +61,24 @@ export async function* storedRows(tensor: StoredTensor): AsyncGenerator<Uint8Arr
   }
 }
 
-export async function* decodedRows(arithmetic: Arithmetic, tensor: StoredTensor): AsyncGenerator<Dense> {
+/** Holds any one part of these tensors. */
+export const roomForRows = (tensors: Iterable<StoredTensor>) =>
+  new Float32Array(VALUES_PER_READ + Math.max(...Array.from(tensors, columnsOf)));
+
+/** With `room`, each part takes the place of the last, which spares the garbage collector. */
+export async function* decodedRows(
+  arithmetic: Arithmetic,
+  tensor: StoredTensor,
+  room?: Float32Array,
+): AsyncGenerator<Dense> {
   const columns = columnsOf(tensor);
   for await (const bytes of storedRows(tensor)) {
-    yield await arithmetic.decode(tensor.type, bytes.length / storedBytes(tensor.type, columns), columns, bytes);
+    yield await arithmetic.decode(tensor.type, bytes.length / storedBytes(tensor.type, columns), columns, bytes, room);
   }
 }
 
 export async function readTensor(arithmetic: Arithmetic, tensor: StoredTensor): Promise<Dense> {
   const parts: Dense[] = [];
   for await (const part of decodedRows(arithmetic, tensor)) parts.push(part);
-  return Dense.stack(parts);
+  return parts.length === 1 ? parts[0] : Dense.stack(parts);
 }

@@ -3,7 +3,7 @@ import type { AttentionConfig } from "../../common/model/config.ts";
 import type { Arithmetic } from "./arithmetic.ts";
 import { attentionPrefix } from "./heads.ts";
 import { type FloatType, SafetensorsWriter } from "./safetensors-writer.ts";
-import { decodedRows, type Source, storedRows } from "./source.ts";
+import { decodedRows, roomForRows, type Source, storedRows } from "./source.ts";
 import type { ConvertedLayer } from "./targets/layer.ts";
 
 /** The type to write for values that come from tensors of the given types. */
@@ -39,6 +39,7 @@ export async function writeWeights(path: string, job: WeightsJob): Promise<Writt
   const { layers, cacheHeads } = source.config;
   const named = (matches: (name: string) => boolean) => [...source.tensors].filter(([name]) => matches(name));
   const attentions: AttentionConfig[] = [];
+  const room = roomForRows(source.tensors.values());
 
   async function copy(writer: SafetensorsWriter, tensors: [string, StoredTensor][]): Promise<void> {
     for (const [name, tensor] of tensors) {
@@ -48,7 +49,7 @@ export async function writeWeights(path: string, job: WeightsJob): Promise<Writt
         name,
         type,
         tensor.shape,
-        type === tensor.type ? storedRows(tensor) : decodedRows(arithmetic, tensor),
+        type === tensor.type ? storedRows(tensor) : decodedRows(arithmetic, tensor, room),
       );
     }
   }
