@@ -9,19 +9,23 @@ import { checkToolchain } from "./toolchain.js";
 
 const require = createRequire(import.meta.url);
 
+const nodeHeaders = () => [
+  `-DNODE_API_INCLUDE=${require("node-api-headers").include_dir}`,
+  `-DNODE_ADDON_API_INCLUDE=${dirname(require.resolve("node-addon-api"))}`,
+];
+
 /**
  * Configures and builds in `folder`, reusing the objects of an earlier build where that is safe.
  * @param {string} root
  * @param {string} folder
- * @param {{ source?: string, definitions?: string[], target?: string }} [options]
+ * @param {{ source?: string, definitions?: string[], target?: string, bindings?: boolean }} [options]
  */
-export async function runCmake(root, folder, { source = "kernels", definitions = [], target } = {}) {
+export async function runCmake(root, folder, { source = "kernels", definitions = [], target, bindings = true } = {}) {
   const configure = [
     `-S${join(root, source)}`,
     `-B${folder}`,
     "-DCMAKE_BUILD_TYPE=Release",
-    `-DNODE_API_INCLUDE=${require("node-api-headers").include_dir}`,
-    `-DNODE_ADDON_API_INCLUDE=${dirname(require.resolve("node-addon-api"))}`,
+    ...(bindings ? nodeHeaders() : []),
     `-DHEADSHARD_WARNINGS_AS_ERRORS=${process.env.HEADSHARD_WARNINGS_AS_ERRORS ? "ON" : "OFF"}`,
     ...definitions,
   ];

@@ -1,4 +1,4 @@
-// Checks that the portable kernels build for ARM64. Nothing here can run them.
+// Checks that the portable kernels build for ARM64. Nothing here can run them, and it needs no npm package.
 import { join } from "node:path";
 import { runCmake } from "./addon.js";
 import { layout } from "./launch.js";
@@ -10,6 +10,4 @@ const definitions = [
   "-DCMAKE_CXX_COMPILER=aarch64-linux-gnu-g++",
 ];
 
-await reportingFailure(() =>
-  runCmake(layout.root, join(layout.build, "arm64"), { definitions, target: "headshard_cpu" }),
-);
+await reportingFailure(() => runCmake(layout.root, join(layout.build, "arm64"), { definitions, bindings: false }));

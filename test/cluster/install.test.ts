@@ -67,7 +67,10 @@ test.each([
     const project = join(folder, "my project");
     mkdirSync(project);
     writeFileSync(join(project, "package.json"), "{}");
-    await succeed(["npm", "install", "--ignore-scripts", "--prefer-offline", await publish(folder)], project);
+    await succeed(
+      ["npm", "install", "--ignore-scripts", "--prefer-offline", "--no-audit", await publish(folder)],
+      project,
+    );
 
     const installed = join(project, "node_modules", "headshard");
     expect(kernelFiles(installed)).toEqual(kernelFiles(packageRoot));
