@@ -27,10 +27,13 @@ const TIMED_REPEATS = 5;
 /** Infinite when an integer differs, or a value is finite on one side only. */
 function rowError(actual: Values, expected: Values): number {
   if (actual.length !== expected.length) return Number.POSITIVE_INFINITY;
-  let [difference, largest] = [0, 0];
+  const areFloats = expected instanceof Float32Array;
+  let difference = 0;
+  let largest = 0;
   for (let index = 0; index < expected.length; index++) {
-    const [found, wanted] = [actual[index], expected[index]];
-    if (Number.isFinite(found) && Number.isFinite(wanted) && expected instanceof Float32Array) {
+    const found = actual[index];
+    const wanted = expected[index];
+    if (areFloats && Number.isFinite(found) && Number.isFinite(wanted)) {
       difference = Math.max(difference, Math.abs(found - wanted));
       largest = Math.max(largest, Math.abs(wanted));
     } else if (!Object.is(found, wanted)) {
