@@ -1,5 +1,5 @@
 import { type Logger, pino } from "pino";
-import { loggableFault, withoutUrlPasswords } from "../common/redaction.ts";
+import { loggableFault, withoutPasswords } from "../common/redaction.ts";
 
 function writeForPeople(line: string): void {
   const { level, time, msg = "", ...fields } = JSON.parse(line);
@@ -17,7 +17,7 @@ export function createLogger(level: string): Logger {
       base: undefined,
       formatters: { level: (label) => ({ level: label }) },
       serializers: { err: loggableFault },
-      hooks: { streamWrite: withoutUrlPasswords },
+      hooks: { streamWrite: withoutPasswords },
     },
     process.stderr.isTTY ? { write: writeForPeople } : process.stderr,
   );

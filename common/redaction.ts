@@ -10,8 +10,9 @@ export interface LoggedFault {
 /** From a message's first quotation mark to its last. An apostrophe inside a word opens nothing. */
 const QUOTATION = /(?<!\w)["'`].*["'`]/s;
 
-export function withoutUrlPasswords(text: string): string {
-  return text.replace(/:\/\/[^\s/"]*@/g, "://***@");
+/** Those in URLs, and the one that a Redis repeats if it does not know the command that logs in. Keeps JSON valid. */
+export function withoutPasswords(text: string): string {
+  return text.replace(/:\/\/[^\s/"]*@/g, "://***@").replace(/(?<=with args beginning with:)(?:[^"\\]|\\.)*/g, " ***");
 }
 
 /**
@@ -20,7 +21,7 @@ export function withoutUrlPasswords(text: string): string {
  */
 export function loggableFault(error: unknown): LoggedFault {
   const whole = messageOf(error);
-  const message = withoutUrlPasswords(whole.replace(QUOTATION, "[quotation removed]"));
+  const message = withoutPasswords(whole.replace(QUOTATION, "[quotation removed]"));
   if (!(error instanceof Error)) return { type: typeof error, message, stack: [] };
   const frames = (error.stack ?? "").replace(whole, "").match(/(?<=^ {4}at ).*/gm) ?? [];
   return { type: error.name, code: (error as NodeJS.ErrnoException).code, message, stack: frames };

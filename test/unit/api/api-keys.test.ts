@@ -43,7 +43,8 @@ test("every route but health and metrics refuses a missing or wrong key, and tak
     for (const key of KEYS) expect(await isRefused(`bearer ${key}`), `${method} ${url}`).toBe(false);
   }
   expect([...open].sort()).toEqual(["/health", "/health/live", "/metrics"]);
-  expect(routes).toContainEqual({ method: "POST", url: "/v1/chat/completions" });
+  for (const url of ["/v1/chat/completions", "/v1/files", "/v1/batches"])
+    expect(routes).toContainEqual({ method: "POST", url });
 });
 
 test("so does every RPC but health", async () => {
@@ -69,6 +70,7 @@ test("so does every RPC but health", async () => {
   }
   expect([...open].sort()).toEqual(["Check", "List", "Watch"].map((name) => `/grpc.health.v1.Health/${name}`));
   expect(rpcs).toContain(inference.GenerateStream.path);
+  expect(rpcs).toContain("/headshard.v1.BatchService/CreateBatch");
   expect(rpcs).toContain("/grpc.reflection.v1.ServerReflection/ServerReflectionInfo");
 });
 

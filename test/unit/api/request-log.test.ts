@@ -110,8 +110,9 @@ test("the command's logger hides passwords in any line", () => {
   const write = vi.spyOn(process.stderr, "write").mockReturnValue(true);
   onTestFinished(() => write.mockRestore());
   const err = Object.assign(new Error("WRONGPASS"), { command: { args: ["SECRET"] } });
-  createLogger("trace").warn({ err }, "cannot reach rediss://user:SE@CRET@cache:6379/0");
-  const line = String(write.mock.calls[0][0]);
+  const refusal = "ERR unknown command 'HELLO', with args beginning with: '3' 'AUTH' 'default' 'SE\"CRET'";
+  createLogger("trace").warn({ err }, `cannot reach rediss://user:SE@CRET@cache:6379/0: ${refusal}`);
+  const line = JSON.stringify(JSON.parse(String(write.mock.calls[0][0])));
   expect(line).toContain("WRONGPASS");
   expect(line).toContain("rediss://***@cache:6379/0");
   expect(line).not.toContain("CRET");
