@@ -160,7 +160,7 @@ export class CacheProgram extends ProgramWriter {
     return this.pool(pool).int(first).int(count);
   }
 
-  private keyParts(keys: readonly KeyPart[]): this {
+  protected keyParts(keys: readonly KeyPart[]): this {
     this.int(keys.length);
     for (const { queries, cache, columns } of keys) this.view(queries).lists(cache).range(columns);
     return this;

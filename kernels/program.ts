@@ -1,11 +1,12 @@
 import type { ColumnRange } from "./cache-program.ts";
 import type { Matrix } from "./device.ts";
 import type { IntBuffer } from "./int-buffer.ts";
+import { PrefillProgram } from "./prefill-program.ts";
 import type { SamplingBatch } from "./sampling.ts";
-import { SparseProgram } from "./sparse-program.ts";
 import type { View } from "./view.ts";
 
 export type * from "./cache-program.ts";
+export type * from "./prefill-program.ts";
 export type * from "./sparse-program.ts";
 
 export interface Product {
@@ -31,7 +32,7 @@ const REDUCTIONS = ["sum", "max"] as const;
 export type Reduction = (typeof REDUCTIONS)[number];
 
 /** The device operations. Each acts on the first `rows` rows of its views, and writes to the last argument. */
-export class Program extends SparseProgram {
+export class Program extends PrefillProgram {
   /** Looks up tokens in a table that starts at `firstToken`. Tokens that it lacks give zeros. */
   embed(rows: number, table: Matrix, firstToken: number, tokens: IntBuffer, scale: number, output: View): void {
     this.operation("embed", rows).int(table.id).int(firstToken).int(tokens.id).real(scale).view(output);
