@@ -8,7 +8,7 @@ import { decodeMethods, prefillMethods, type ReadingName } from "./reading/regis
 import { type RetentionName, retentionMethods } from "./retention/registry.ts";
 import type { Planner } from "./retention/schedule.ts";
 import type { Setting } from "./setting.ts";
-import { count, parseSpec, readParameters, unknownPolicy } from "./spec.ts";
+import { count, parseSpec, readParameters, takeNested, unknownPolicy } from "./spec.ts";
 
 export const POLICY_SLOTS = ["prefill", "decode", "retention"] as const;
 
@@ -21,7 +21,7 @@ export interface RetentionChoice extends Planner {
 
 export interface ReadingChoice {
   name: ReadingName;
-  plan(length: number): Reading;
+  plan(length: number): Reading | undefined;
 }
 
 export interface Policies {
@@ -34,7 +34,8 @@ export interface Policies {
 
 interface Method<Prepared> {
   parameters: z.ZodRawShape;
-  prepare(parameters: Record<string, unknown>, setting: Setting): Prepared;
+  nests?: string;
+  prepare(parameters: Record<string, unknown>, setting: Setting, nested: Map<string, string>): Prepared;
 }
 
 function choose<Name extends string, Prepared>(
@@ -47,6 +48,7 @@ function choose<Name extends string, Prepared>(
   const name = spec.name as Name;
   if (name === "dense") return void readParameters(spec, {});
   if (!Object.hasOwn(methods, name)) throw unknownPolicy(slot, name, Object.keys(methods));
+  const nested = takeNested(spec, methods[name].nests);
   const { holdout, ...parameters } = readParameters(spec, {
     ...methods[name].parameters,
     holdout: count(0).default(0),
@@ -59,7 +61,7 @@ function choose<Name extends string, Prepared>(
       `${name} needs each head's entries on one rank, so it cannot run with --decode-context-parallel-size`,
     );
   }
-  return { name, holdout, prepared: methods[name].prepare(parameters, setting) };
+  return { name, holdout, prepared: methods[name].prepare(parameters, setting, nested) };
 }
 
 export function choosePolicies(specs: PolicySpecs, setting: Setting): Policies {
@@ -69,7 +71,12 @@ export function choosePolicies(specs: PolicySpecs, setting: Setting): Policies {
     prefillMethods,
     setting,
   );
-  const decode = choose<ReadingName, ReadingChoice["plan"]>("decode", specs.decode, decodeMethods, setting);
+  const decode = choose<keyof typeof decodeMethods, ReadingChoice["plan"]>(
+    "decode",
+    specs.decode,
+    decodeMethods,
+    setting,
+  );
   const retention = choose<RetentionName, Planner>("retention", specs.retention, retentionMethods, setting);
   if (decode && retention?.prepared.biases) {
     throw new UserError(

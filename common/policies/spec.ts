@@ -26,6 +26,13 @@ export function parseSpec(text: string): Spec {
   return { name: name.trim(), values };
 }
 
+/** Takes the values whose keys start with `parent` and a dot out of a spec, under the rest of their keys. */
+export function takeNested({ values }: Spec, parent: string | undefined): Map<string, string> {
+  const nested = [...values].filter(([key]) => parent && key.startsWith(`${parent}.`));
+  for (const [key] of nested) values.delete(key);
+  return new Map(nested.map(([key, value]) => [key.slice(`${parent}.`.length), value]));
+}
+
 export function unknownPolicy(slot: string, name: string, names: readonly string[]): UserError {
   return new UserError(`there is no ${slot} policy ${quoted(name)}; choose from ${["dense", ...names].join(", ")}`);
 }

@@ -3,7 +3,7 @@ import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
 import { UserError } from "../../common/errors.ts";
 import { planShards } from "../../common/model/shard-plan.ts";
 import { findArtifacts } from "../../common/policies/artifacts/files.ts";
-import { choosePolicies, type Policies, type PolicySpecs } from "../../common/policies/choose.ts";
+import { choosePolicies, type Policies, type PolicySpecs, type ReadingChoice } from "../../common/policies/choose.ts";
 import type { Setting } from "../../common/policies/setting.ts";
 import type { EngineOptions, TokenRequest } from "../engine/engine.ts";
 import type { Tokenizer } from "../text/text-model.ts";
@@ -75,10 +75,14 @@ export function planPolicies(
     if (length <= 0) throw new UserError(`holdout=${holdout} leaves nothing of a prompt of ${prompt.length} tokens`);
     const reply = holdout + (maxTokens ?? defaultMaxTokens ?? EXPECTED_REPLY_TOKENS);
     const schedule = retention?.plan({ prompt: prompt.slice(0, length), reply, maxLength });
+    const planned = (choice: ReadingChoice | undefined) => {
+      const reading = choice?.plan(length);
+      return choice && reading && { name: choice.name, reading };
+    };
     return {
-      prefill: prefill && { name: prefill.name, reading: prefill.plan(length) },
+      prefill: planned(prefill),
       // The last token is never fed back, so a reply of one decodes nothing.
-      decode: decode && reply > 1 ? { name: decode.name, reading: decode.plan(length) } : undefined,
+      decode: reply > 1 ? planned(decode) : undefined,
       retention: retention && schedule && { name: retention.name, schedule },
       holdout,
     };

@@ -61,6 +61,18 @@ export class Running {
     return request.decode ? Math.max(computed + 1, this.rectifiedTo) : stop;
   }
 
+  /** The fewest rows of a chunk: a prefill policy may need a whole block. */
+  get fewestRows(): number {
+    const { computed, alignment } = this.sequence;
+    return this.mustAct ? 1 : Math.min(alignment - (computed % alignment), this.rowsToLimit);
+  }
+
+  /** The length of its next chunk, given at least `fewestRows`. */
+  chunkLength(rows: number): number {
+    const { computed, alignment } = this.sequence;
+    return rows >= this.rowsToLimit ? this.rowsToLimit : rows - ((computed + rows) % alignment);
+  }
+
   /** The earliest position that may yet be computed, and whose window must therefore stay. */
   get earliestPosition(): number {
     const { computed, request } = this.sequence;
@@ -98,6 +110,10 @@ export class Running {
     this.retention?.pass(reports);
     this.meter.add(reports);
     return this.lastUpdate;
+  }
+
+  private get rowsToLimit(): number {
+    return Math.min(this.sequence.knownLength, this.limit) - this.sequence.computed;
   }
 
   private withKv(progress: Progress | undefined): TokenUpdate | undefined {

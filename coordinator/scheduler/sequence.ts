@@ -71,6 +71,15 @@ export class Sequence {
     return this.tokens.length > this.promptLength && this.rowsLeft <= 1;
   }
 
+  /** Its next chunk ends on a multiple of this, unless something else ends it. */
+  get alignment(): number {
+    return this.computed < this.promptEnd ? this.promptAlignment : 1;
+  }
+
+  get promptAlignment(): number {
+    return this.request.prefill?.reading.alignment ?? 1;
+  }
+
   /** While it is open. */
   get rowsLeft(): number {
     return this.knownLength - this.computed;

@@ -30,15 +30,21 @@ export class StepBudget {
     return this.size - this.spent;
   }
 
+  /** However little they would count for, more than this do not fit the ranks. */
+  get room(): number {
+    return this.size - this.rows;
+  }
+
   /** What a sequence at this depth may take, if `kept` stays for others. */
   rowsAt(depth: number, kept: number): number {
     return Math.max(1, Math.floor((this.left - kept) / this.weightAt(depth)));
   }
 
-  /** The first row counts as one, so that every running sequence is sure of a token. */
-  spend(depth: number, rows: number): void {
+  /** As far as there is room, a row stays for each of the `later` sequences. */
+  spend(depth: number, rows: number, later: number): void {
+    const cost = 1 + Math.floor((rows - 1) * this.weightAt(depth));
     this.rows += rows;
-    this.spent += 1 + Math.floor((rows - 1) * this.weightAt(depth));
+    this.spent = Math.max(this.rows, Math.min(this.spent + cost, this.size - later));
   }
 
   private weightAt(depth: number): number {

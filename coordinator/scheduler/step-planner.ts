@@ -52,7 +52,7 @@ export class StepPlanner {
   /** Background sequences from `place` on give up their seats, their pages and their rows to it. */
   private seat(sequence: Sequence, place: number): boolean {
     const { seats, budget } = this;
-    if (sequence.remoteBlocks === "pending") return false;
+    if (sequence.remoteBlocks === "pending" || sequence.promptAlignment > budget.room) return false;
     const isCrowded = () => budget.left <= seats.running.length - place || !seats.hasRoomFor(sequence);
     while (seats.running.length > place && isCrowded()) seats.preemptLast();
     const opening = seats.admit(sequence, place);
@@ -65,12 +65,14 @@ export class StepPlanner {
     const { seats, budget } = this;
     for (; place < seats.running.length; seats.preemptLast()) {
       const entry = seats.running[place];
-      const turn = seats.beginTurn(entry, this.rowsFor(place));
+      // It waits for a step with room for its block.
+      if (entry.fewestRows > budget.room) return true;
+      const turn = seats.beginTurn(entry, Math.max(entry.fewestRows, this.rowsFor(place)));
       if (!turn) continue;
       if ("tokens" in turn) this.chunks.push(turn);
       else this.acts.push(turn);
       const rows = "tokens" in turn ? turn.tokens.length : 1;
-      budget.spend(turn.position, rows);
+      budget.spend(turn.position, rows, seats.running.length - 1 - place);
       budget.hasLongPrompt ||= entry.sequence.rowsLeft > Math.max(rows, seats.shortRows);
       return true;
     }

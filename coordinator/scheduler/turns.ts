@@ -20,7 +20,7 @@ export class Turns {
       entry.acting = this.makeRoomToAct(entry, running);
       return entry.acting ? retention.act(table.sequenceId) : undefined;
     }
-    const length = Math.min(rows, Math.min(sequence.knownLength, entry.limit) - sequence.computed);
+    const length = entry.chunkLength(rows);
     if (sequence.computed + length > this.ledger.reach(table)) return undefined;
     this.ledger.resize(table, sequence.computed + length);
     return entry.planChunk(length);

@@ -18,6 +18,13 @@ export interface Gaps {
   lengths: Int32Array;
 }
 
+interface ListRecord {
+  pagesOffset: number;
+  length: number;
+  /** How many of its first entries have a bias. */
+  biased?: number;
+}
+
 /** Tells the kernels where one step's entries lie. It is written afresh each step, so they keep no state. */
 export class PageDirectoryWriter {
   /** The whole batch, as each cache group sees it. */
@@ -126,16 +133,30 @@ export class PageDirectoryWriter {
 
   /**
    * One sequence from row 0, over lists whose pages are among the words already. Each row is followed by `hidden` entries
-   * that it does not see. `recordOf` says where an operation can change a list.
+   * that it does not see, and sees the `visible` ones before those. `recordOf` says where an operation can change a list.
    */
-  overLists(lists: readonly { pagesOffset: number; length: number }[], hidden: readonly number[] = [0]) {
-    const [listWords, rowWords]: number[][] = [[], []];
-    for (const { pagesOffset, length } of lists) listWords.push(pagesOffset, length, 0);
-    for (const entries of hidden) rowWords.push(entries, ALL_ENTRIES, 0);
-    const [listsOffset, rowsOffset] = [this.push(listWords), this.push(rowWords)];
+  overLists(lists: readonly ListRecord[], hidden: readonly number[] = [0], visible: readonly number[] = []) {
+    const [listsOffset, rowsOffset] = [this.pushLists(lists), this.take(ROW_WORDS * hidden.length)];
+    for (let row = 0; row < hidden.length; row++) {
+      this.writeRow(rowsOffset + ROW_WORDS * row, hidden[row], visible[row] ?? ALL_ENTRIES, 0);
+    }
     const sequencesOffset = this.push([0, hidden.length, listsOffset]);
     const recordOf = (list: number) => listsOffset + LIST_WORDS * list;
     return { words: this.words, sequencesOffset, sequenceCount: 1, rowsOffset, recordOf };
+  }
+
+  /** Blocks of rows from row 0, each with lists of its own. If they are causal, a block's rows are its lists' last entries. */
+  overBlocks(blocks: readonly { rows: number; lists: readonly ListRecord[] }[], causal: boolean): PageDirectory {
+    const sequencesOffset = this.take(SEQUENCE_WORDS * blocks.length);
+    const rowsOffset = this.take(ROW_WORDS * blocks.reduce((sum, { rows }) => sum + rows, 0));
+    let row = 0;
+    for (const [place, { rows, lists }] of blocks.entries()) {
+      this.writeSequence(sequencesOffset + SEQUENCE_WORDS * place, row, rows, this.pushLists(lists));
+      for (let later = rows - 1; later >= 0; later--) {
+        this.writeRow(rowsOffset + ROW_WORDS * row++, causal ? later : 0, ALL_ENTRIES, 0);
+      }
+    }
+    return { words: this.words, sequencesOffset, sequenceCount: blocks.length, rowsOffset };
   }
 
   /** Only some of the sequences, in the rows that they have in the whole batch. */
@@ -161,6 +182,12 @@ export class PageDirectoryWriter {
     this.length += words;
     this.words.reserve(this.length);
     return this.length - words;
+  }
+
+  private pushLists(lists: readonly ListRecord[]): number {
+    const words: number[] = [];
+    for (const { pagesOffset, length, biased = 0 } of lists) words.push(pagesOffset, length, biased);
+    return this.push(words);
   }
 
   private wantsAt(lists: number, sequence: SequenceCache, planes: readonly CacheLists[], newest?: number): Want[] {

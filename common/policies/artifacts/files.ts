@@ -36,12 +36,25 @@ function parse<Schema extends z.ZodType>(schema: Schema, value: unknown, path: s
 }
 
 function fitsModel(artifact: Artifacts, config: ModelConfig): boolean {
-  const { chelsea, locret, moa, "attention-predictor": network, "top-theta": thresholds } = artifact;
+  const {
+    chelsea,
+    locret,
+    moa,
+    trianglemix,
+    sale,
+    delta,
+    "attention-predictor": network,
+    "top-theta": thresholds,
+  } = artifact;
   const layers = globalLayers(config);
   const coversUnits = (table: unknown[][]) =>
     layers.every((layer) => table[layer]?.length === unitCount(config, layer));
   const hasColumns = ({ scales, bytes }: ByteMatrix, columns: number) =>
     Buffer.from(bytes, "base64").length === scales.length * columns;
+  const hasEveryHead = (table: unknown[][]) => layers.every((layer) => table[layer]?.length === config.queryHeads);
+  if (trianglemix) return trianglemix.start <= config.layers.length;
+  if (sale) return hasEveryHead(sale.errors) && sale.errors.flat().every(({ length }) => length === sale.rungs.length);
+  if (delta) return delta.tables.every(({ tau }) => hasEveryHead(tau));
   if (network) {
     const { first, second, readout } = network;
     const perFirst = [first.biases, ...second.weights].every(({ length }) => length === first.weights.length);

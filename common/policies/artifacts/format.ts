@@ -12,7 +12,7 @@ const byteMatrix = z.object({ scales: z.array(z.number()).min(1), bytes: z.strin
 export type ByteMatrix = z.output<typeof byteMatrix>;
 
 const kernel = z.array(z.array(z.number()).length(3)).length(3);
-const byHeadAndLength = z.array(z.array(z.array(z.number())));
+const listsByHead = z.array(z.array(z.array(z.number())));
 
 export const artifactData = {
   "attention-predictor": z.object({
@@ -32,12 +32,41 @@ export const artifactData = {
         z.object({
           k: z.int().positive(),
           layerK: z.array(z.int().positive()),
-          pre: byHeadAndLength,
-          post: byHeadAndLength,
-          dropped: byHeadAndLength,
+          pre: listsByHead,
+          post: listsByHead,
+          dropped: listsByHead,
         }),
       )
       .min(1),
+  }),
+  trianglemix: z.object({
+    start: z.int().nonnegative(),
+    /** What was measured at each start that was tried, for people to read. */
+    curve: z.array(z.record(z.string(), z.number())),
+  }),
+  sale: z.object({
+    block: z.int().positive(),
+    keyBlock: z.int().positive(),
+    local: z.int().positive(),
+    bits: z.int().positive(),
+    /** Thresholds, descending. */
+    rungs: z.array(z.number().positive().max(1)),
+    /** The bound of a request that gives none. */
+    error: z.number().positive(),
+    /** By layer, query head and rung. */
+    errors: listsByHead,
+  }),
+  delta: z.object({
+    tables: z.array(
+      z.object({
+        mode: z.enum(["dpxa", "xattention"]),
+        cosine: z.number(),
+        block: z.int().positive(),
+        coverage: z.number(),
+        /** By layer and query head. */
+        tau: z.array(z.array(z.number().min(0))),
+      }),
+    ),
   }),
   chelsea: z.object({
     /** The share of a unit's keys that have no close neighbour to merge with. */

@@ -9,6 +9,8 @@ export interface Reading<Settings = unknown> {
   artifact?: unknown;
   /** It must see this many of the prompt's last rows computed. */
   watched?: number;
+  /** It chooses for blocks of so many rows, so a chunk of the prompt ends on a multiple of it. */
+  alignment?: number;
   /** Each time so many tokens are decoded, they are computed again densely. */
   rectifyEvery?: number;
   /** The entries per head that a step reads of a context, if it leaves the other pages alone. */
@@ -17,8 +19,20 @@ export interface Reading<Settings = unknown> {
 
 export interface ReadingMethod<Shape extends z.ZodRawShape = z.ZodRawShape, Settings = unknown> {
   parameters: Shape;
-  /** Refuses what cannot work whatever the prompt. The result takes the prompt's length, without the holdout. */
-  prepare(parameters: z.output<z.ZodObject<Shape>>, setting: Setting): (length: number) => Reading<Settings>;
+  /** A parameter that names another method, whose own are then written `NAME.key`, and come to `prepare` as `nested`. */
+  nests?: string;
+  /**
+   * Refuses what cannot work whatever the prompt. The result takes the prompt's length, without the holdout, and gives
+   * nothing if such a prompt stays dense.
+   */
+  prepare(
+    parameters: z.output<z.ZodObject<Shape>>,
+    setting: Setting,
+    nested: Map<string, string>,
+  ): (length: number) => Reading<Settings> | undefined;
 }
+
+/** One for all, or by layer and query head. */
+export type HeadValues = number | number[][];
 
 export const readingMethod = <Shape extends z.ZodRawShape, Settings>(method: ReadingMethod<Shape, Settings>) => method;

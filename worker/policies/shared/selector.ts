@@ -16,6 +16,10 @@ export interface PolicyTools {
  * share a unit must reduce alike, so what decides whether they do may depend on the position but not on a list's length.
  */
 export interface Selector {
+  /** It takes an entry's place for its position, so it stands aside once a retention policy has thinned the lists. */
+  needsEveryToken?: boolean;
+  /** It chooses for so many rows at once. A chunk that starts inside such a block is cut at the block's end. */
+  block?: number;
   /** Before each step that it decodes in. It may run the device. */
   prepare?(cache: CacheEditor): Promise<void>;
   /** For a decode policy: rows of the prompt, or rows that are rectified, before they attend. */

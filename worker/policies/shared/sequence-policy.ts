@@ -46,10 +46,16 @@ export class SequencePolicy {
     if (watch && positions) this.recording ??= new Recording(watch, positions, this.tools);
     const end = position + tokens.length;
     const segments: Segment[] = [];
+    const selector = this.selectorFor(chunk);
+    const block = selector?.block ?? 1;
     this.entriesRead = 0;
     for (let start = position; start < end; ) {
-      const rows = Math.min(end - start, spans ? spans.block - (start % spans.block) : end);
-      segments.push(this.segment(start, rows, firstRow + start - position, this.selectorFor(chunk)));
+      const rows = Math.min(
+        end - start,
+        spans ? spans.block - (start % spans.block) : end,
+        start % block ? block - (start % block) : end,
+      );
+      segments.push(this.segment(start, rows, firstRow + start - position, selector));
       start += rows;
     }
     return segments;
@@ -100,9 +106,10 @@ export class SequencePolicy {
   }
 
   private selectorFor({ position, rectifies }: Chunk): Selector | undefined {
-    const { prefill, decode, decodeFrom } = this.chosen;
-    if (position < decodeFrom) return prefill;
-    return rectifies ? undefined : decode;
+    const { prefill, decode, decodeFrom, retainer } = this.chosen;
+    if (position >= decodeFrom) return rectifies ? undefined : decode;
+    const isThinned = this.cache.edited || this.cache.horizons[0] > 0 || retainer?.spans !== undefined;
+    return prefill?.needsEveryToken && isThinned ? undefined : prefill;
   }
 
   private segment(position: number, count: number, firstRow: number, selector?: Selector): Segment {
