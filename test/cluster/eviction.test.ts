@@ -21,7 +21,9 @@ function withContext(length: number): string {
 test("evicted pages go back to the pool and admit more requests", async () => {
   const [length, maxTokens] = [4096, 160];
   const kvCacheMemoryBytes = 4 * (length + maxTokens) * LISTS * ENTRY_VALUES * 2;
-  const server = await serveModel(withContext(8192), { kvCacheMemoryBytes, exact: false, threads: 1 });
+  // Steps so long that the last prompt is computed before the first reply ends.
+  const options = { kvCacheMemoryBytes, exact: false, threads: 1, maxNumBatchedTokens: 4096 };
+  const server = await serveModel(withContext(8192), options);
   const heldPages = () => server.status().ranks.reduce((sum, { pages }) => sum + pages.held, 0);
   const requestFor = (seed: number) => ({
     prompts: [{ kind: "tokens" as const, tokens: promptOf(length, seed) }],
