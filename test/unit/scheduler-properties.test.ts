@@ -4,6 +4,7 @@ import type { TokenRequest } from "../../coordinator/engine/engine.ts";
 import { BlockGeometry } from "../../coordinator/scheduler/block-geometry.ts";
 import type { SchedulerLimits } from "../../coordinator/scheduler/scheduler.ts";
 import type { Sequence } from "../../coordinator/scheduler/sequence.ts";
+import type { SequenceToOpen, StepPlan } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import { SchedulerRig } from "../support/scheduler-rig.ts";
 import { tokenRequest, tokensFrom } from "../support/token-requests.ts";
 import { answerAlone, POISON_TOKEN, REPEATING_SEED } from "../support/worker-model.ts";
@@ -45,6 +46,8 @@ const anyArrival = fc.record({
   scores: fc.constantFrom("none", "none", "output", "prompt"),
   priority: fc.constantFrom(0, 0, 0, -1, 1),
   background: oneIn(5),
+  /** The block of a prefill policy. */
+  alignment: fc.oneof(fc.constant(1), fc.constant(1), fc.constant(1), between(2, 9)),
   /** Mostly names no request yet. */
   cancels: between(0, 30),
 });
@@ -57,18 +60,32 @@ function longestRequest(limits: SchedulerLimits): number {
 }
 
 /** Few stems and seeds, so that prompts and outputs often coincide. */
-function requestFor(arrival: Arrival, maxModelLen: number): TokenRequest {
+function requestFor(arrival: Arrival, limits: SchedulerLimits): TokenRequest {
+  const maxModelLen = longestRequest(limits);
+  const alignment = Math.min(arrival.alignment, limits.maxNumBatchedTokens);
   const maxTokens = Math.min(arrival.maxTokens, maxModelLen - 1, Math.ceil(maxModelLen / 2));
   const stem = Array.from({ length: arrival.stemLength }, (_, index) => (index * arrival.stem) % 5);
   const prompt = [...(arrival.poisoned ? [0, 0, POISON_TOKEN] : []), ...stem, ...arrival.tail];
   return tokenRequest(prompt.slice(0, maxModelLen - maxTokens), maxTokens, {
     seed: arrival.seed,
+    prefill: alignment > 1 ? { name: "blockwise", reading: { settings: alignment, alignment } } : undefined,
     priority: arrival.priority,
     background: arrival.background,
     stopTokens: new Set(arrival.stops ? [3] : []),
     topLogprobs: arrival.scores === "none" ? undefined : arrival.stem,
     scorePrompt: arrival.scores === "prompt",
   });
+}
+
+function expectAlignedChunks(plans: StepPlan[]): void {
+  const openings = new Map<number, SequenceToOpen>();
+  for (const { openSequences, chunks } of plans) {
+    for (const opening of openSequences) openings.set(opening.sequenceId, opening);
+    for (const { sequenceId, position } of chunks) {
+      const { prefill, decodeFrom } = openings.get(sequenceId);
+      if (prefill && position < decodeFrom) expect(position % Number(prefill.settings)).toBe(0);
+    }
+  }
 }
 
 test("every request gets what it gets alone, and every block comes back", () => {
@@ -89,7 +106,7 @@ test("every request gets what it gets alone, and every block comes back", () => 
     const added: { request: TokenRequest; sequence: Sequence; updatesAtCancel?: number }[] = [];
     for (const arrival of script) {
       for (let half = 0; half < arrival.halfStepsBefore; half++) rig.halfStep();
-      const request = requestFor(arrival, longestRequest(limits));
+      const request = requestFor(arrival, limits);
       added.push({ request, sequence: rig.scheduler.add(request) });
       const victim = added.at(arrival.cancels);
       if (!victim) continue;
@@ -114,6 +131,7 @@ test("every request gets what it gets alone, and every block comes back", () => 
       if (cachedTokens > 0) seen.hits++;
       if (answer.finish === "error") seen.failures++;
     }
+    expectAlignedChunks(rig.plans);
     expect(rig.worker.scoredRows).toBeLessThanOrEqual(rowsToScore);
     expect(rig.worker.usage().held).toBe(0);
     if (!limits.enablePrefixCaching) expect(rig.worker.usage().cached).toBe(0);
@@ -151,7 +169,7 @@ test("crashes lose no token and repeat none, and a request that always crashes t
         rig.crash();
         seen.crashes++;
       }
-      const request = requestFor({ ...arrival, poisoned: false }, longestRequest(limits));
+      const request = requestFor({ ...arrival, poisoned: false }, limits);
       if (isLethal) request.prompt = request.prompt.map(() => LETHAL_TOKEN);
       return { request, isLethal, sequence: rig.scheduler.add(request) };
     });
