@@ -4,7 +4,7 @@ import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
 import { cacheGroups, pagesPerBlock } from "../../common/model/cache-layout.ts";
 import { planShards } from "../../common/model/shard-plan.ts";
 import type { TokenRequest, TokenUpdate } from "../../coordinator/engine/engine.ts";
-import { Scheduler, type SchedulerLimits } from "../../coordinator/scheduler/scheduler.ts";
+import { Scheduler, type SchedulerLimits, type SequenceEvent } from "../../coordinator/scheduler/scheduler.ts";
 import type { Sequence } from "../../coordinator/scheduler/sequence.ts";
 import type { StepPlan, StepResult } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import { openOffloading } from "../../worker/kv/tiers/open.ts";
@@ -14,8 +14,7 @@ export type LocalLimits = Omit<SchedulerLimits, "groups" | "sizes" | "decodeCont
 
 const MAX_STEPS = 20_000;
 
-/** The real scheduler and a real rank in this process, a step at a time. No step may hold a page that the ledger lacks. */
-export async function localEngine(checkpoint: Checkpoint, limits: LocalLimits, redisUrl = "") {
+async function formGroup(checkpoint: Checkpoint, limits: LocalLimits, redisUrl: string, sharedKeyPrefix: string) {
   const { config } = checkpoint;
   const groups = cacheGroups(config);
   const sizes = { queryHeads: config.queryHeads, blockBytes: groups.map(() => 1) };
@@ -36,7 +35,7 @@ export async function localEngine(checkpoint: Checkpoint, limits: LocalLimits, r
       prefetch: true,
       redisUrl,
       redisTimeoutMs: 30_000,
-      sharedKeyPrefix: `${randomUUID()}:`,
+      sharedKeyPrefix,
     }));
   if (tiers)
     cache.resize(
@@ -47,19 +46,35 @@ export async function localEngine(checkpoint: Checkpoint, limits: LocalLimits, r
       },
       offloading,
     );
+  const close = async () => {
+    await offloading?.pager.close();
+    device.close();
+  };
+  return { scheduler, rank, close };
+}
+
+/** The real scheduler and a real rank in this process, a step at a time. No step may hold a page that the ledger lacks. */
+export async function localEngine(checkpoint: Checkpoint, limits: LocalLimits, redisUrl = "") {
+  const { config } = checkpoint;
+  const keyPrefix = `${randomUUID()}:`;
+  let { scheduler, rank, close } = await formGroup(checkpoint, limits, redisUrl, keyPrefix);
   const pagesPerCost =
     pagesPerBlock(config, planShards(config, 1)[0]).reduce((sum, pages) => sum + pages) / config.layers.length;
   const updates = new Map<Sequence, TokenUpdate[]>();
   const plans: StepPlan[] = [];
   let inFlight: StepResult | undefined;
 
+  function record(events: SequenceEvent[]): void {
+    for (const event of events) {
+      if ("error" in event) throw event.error;
+      updates.get(event.sequence)?.push(event.update);
+    }
+  }
+
   /** Carries out a plan, or completes the one in flight. False when there is nothing to do. */
   async function halfStep(): Promise<boolean> {
     if (inFlight) {
-      for (const event of scheduler.complete(inFlight.chunks, [inFlight])) {
-        if ("error" in event) throw event.error;
-        updates.get(event.sequence)?.push(event.update);
-      }
+      record(scheduler.complete(inFlight.chunks, [inFlight]));
       inFlight = undefined;
       return true;
     }
@@ -79,7 +94,9 @@ export async function localEngine(checkpoint: Checkpoint, limits: LocalLimits, r
   }
 
   return {
-    scheduler,
+    get scheduler() {
+      return scheduler;
+    },
     plans,
     halfStep,
     add(request: TokenRequest): { sequence: Sequence; updates: TokenUpdate[] } {
@@ -90,9 +107,15 @@ export async function localEngine(checkpoint: Checkpoint, limits: LocalLimits, r
     async drain(): Promise<void> {
       while (await halfStep());
     },
-    async close(): Promise<void> {
-      await offloading?.pager.close();
-      device.close();
+    /** The rank is lost, with any step in flight, and a new one takes over. */
+    async crash(): Promise<void> {
+      const { sequences, events } = scheduler.evacuate();
+      record(events);
+      inFlight = undefined;
+      await close();
+      ({ scheduler, rank, close } = await formGroup(checkpoint, limits, redisUrl, keyPrefix));
+      for (const sequence of sequences) scheduler.adopt(sequence);
     },
+    close: () => close(),
   };
 }

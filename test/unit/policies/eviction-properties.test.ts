@@ -45,6 +45,7 @@ const anyLimits = fc.record({
   maxNumBatchedTokens: between(8, 64),
   blockSize: fc.constantFrom(...BLOCK_SIZES),
   poolTokens: between(72, 260),
+  evenDepth: fc.option(between(8, 64), { nil: undefined, freq: 2 }),
   enablePrefixCaching: between(0, 5).map(Boolean),
   speculativeConfig: fc.option(fc.constant({ numSpeculativeTokens: 4, promptLookupMin: 1, promptLookupMax: 2 }), {
     nil: undefined,
@@ -59,8 +60,12 @@ const anyArrival = fc.record({
   start: fc.constantFrom(0, 0, 100),
   length: fc.constantFrom(5, 40, 56, 70),
   maxTokens: fc.constantFrom(1, 24),
+  priority: fc.constantFrom(0, 0, -1, 1),
+  background: between(0, 3).map((lot) => lot === 0),
+  /** Two in a row make suspects of the requests that run. */
+  crashesBefore: between(0, 15).map((lot) => [1, 2][lot] ?? 0),
   /** Mostly names no request yet. */
-  cancels: between(0, 20),
+  cancels: between(0, 15),
 });
 
 const tokensOf = (updates: TokenUpdate[]) => updates.flatMap(({ tokens }) => tokens);
@@ -116,7 +121,7 @@ test.for([
       return tokensOf(answers.get(key) ?? []);
     };
 
-    const seen = { preemptions: 0, forks: 0, editsInPlace: 0, cancelsUnderWay: 0, acceptedDrafts: 0 };
+    const seen = { preemptions: 0, forks: 0, editsInPlace: 0, cancelsUnderWay: 0, acceptedDrafts: 0, crashes: 0 };
     const arrivals = fc.array(anyArrival, { minLength: 4, maxLength: 9, size: "max" });
     const property = fc.asyncProperty(anyLimits, arrivals, async ({ poolTokens, ...limits }, script) => {
       const blocks = Math.ceil((poolShare * poolTokens) / limits.blockSize);
@@ -137,8 +142,16 @@ test.for([
       try {
         for (const arrival of script) {
           for (let half = 0; half < arrival.halfStepsBefore; half++) await engine.halfStep();
+          for (let crash = 0; crash < arrival.crashesBefore; crash++) {
+            // Bad luck that went on would be taken for a request's fault.
+            if (engine.scheduler.running.some(({ suspicion }) => suspicion.isolates)) break;
+            await engine.crash();
+            await engine.halfStep();
+            seen.crashes++;
+          }
           try {
-            added.push({ arrival, ...engine.add(requestFor(arrival, limits.blockSize)) });
+            const { priority, background } = arrival;
+            added.push({ arrival, ...engine.add({ ...requestFor(arrival, limits.blockSize), priority, background }) });
           } catch (error) {
             if (
               !/KV pool/.test(`${error}`) ||
