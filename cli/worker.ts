@@ -98,6 +98,7 @@ async function work(flags: WorkerFlags, buildRanks: BuildRanks): Promise<void> {
   const { Supervisor } = await import("./worker/supervisor.ts");
   const [drain, stop] = [new AbortController(), new AbortController()];
   process.on("SIGTERM", () => drain.abort()).on("SIGINT", () => stop.abort());
+  drain.signal.onabort = () => logger.info(`stopping: running requests have ${flags.shutdownTimeout} s to finish`);
   const ending = { shutdownTimeoutMs: 1000 * flags.shutdownTimeout, drain: drain.signal, stop: stop.signal };
   const pool = flags.coordinatorPool ? {} : undefined;
   supervisor = new Supervisor({ localRanks: flags.localRanks, join, pool, ...ending }, logger);

@@ -3,7 +3,7 @@ import { createHash } from "node:crypto";
 import { lookup } from "node:dns/promises";
 import { messageOf } from "../common/errors.ts";
 import type { JoinSettings } from "../common/ranks/settings.ts";
-import { knock } from "./coordinator-link.ts";
+import { knock, RefusedError } from "./coordinator-link.ts";
 
 const SURVEY_DEADLINE_MS = 3000;
 
@@ -29,12 +29,15 @@ export function chooseCoordinator(group: string, surveys: readonly Survey[]): st
   return (moves ? emptiest : home).address;
 }
 
-/** Asks each address of the name in `settings.coordinator` for its groups. `misses` says why the others did not tell. */
+/**
+ * Asks each address of the name in `settings.coordinator` for its groups. `misses` says why the others did not tell, and
+ * `isRefused` that every one of them has turned this worker away for good.
+ */
 export async function surveyPool(
   settings: JoinSettings,
   localRanks: number,
   resolve: Resolve = (host) => lookup(host, { all: true }),
-): Promise<{ surveys: Survey[]; misses: string[] }> {
+): Promise<{ surveys: Survey[]; misses: string[]; isRefused: boolean }> {
   const port = settings.coordinator.split(":").at(-1);
   const [surveys, misses]: [Survey[], string[]] = [[], []];
   const found = await resolve(settings.coordinatorName ?? "").catch((error) => {
@@ -44,17 +47,21 @@ export async function surveyPool(
   // A coordinator with an address of each family must count once.
   const family = Math.min(...found.map(({ family }) => family));
   const hosts = new Set(found.filter((entry) => entry.family === family).map(({ address }) => address));
+  let refusals = 0;
   const ask = async (host: string) => {
     const address = family === 6 ? `[${host}]:${port}` : `${host}:${port}`;
     const place = { workerId: "", localRank: 0, localRanks };
     const outcome = await knock({ ...settings, coordinator: address }, place, {
       survey: true,
       deadlineMs: SURVEY_DEADLINE_MS,
-    }).catch((error) => ({ absence: messageOf(error) }));
+    }).catch((error) => {
+      if (error instanceof RefusedError) refusals++;
+      return { absence: messageOf(error) };
+    });
     if ("absence" in outcome) return void misses.push(outcome.absence);
     outcome.link.close();
     surveys.push({ address, groups: outcome.welcome.groups });
   };
   await Promise.all([...hosts].map(ask));
-  return { surveys, misses };
+  return { surveys, misses, isRefused: refusals > 0 && refusals === hosts.size };
 }

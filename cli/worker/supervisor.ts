@@ -84,7 +84,7 @@ export class Supervisor {
       await this.pause(pool?.everyMs ?? SURVEY_EVERY_MS);
       if (over.aborted || this.quitting.aborted) return;
       if (!pool) continue;
-      const surveys = await this.survey();
+      const { surveys } = await this.survey();
       if (ranks.hasJoined && !surveys.some(({ address }) => address === coordinator)) continue;
       const better = chooseCoordinator(join.group ?? "", surveys);
       if (over.aborted || !better || better === coordinator) continue;
@@ -95,18 +95,22 @@ export class Supervisor {
 
   private async choose(): Promise<string | undefined> {
     const { pool, join } = this.settings;
-    return pool ? chooseCoordinator(join.group ?? "", await this.survey()) : join.coordinator;
+    if (!pool) return join.coordinator;
+    const { surveys, misses, isRefused } = await this.survey();
+    if (isRefused) throw new UserError(misses[0]);
+    return chooseCoordinator(join.group ?? "", surveys);
   }
 
   private async survey() {
     const { join, localRanks, pool } = this.settings;
-    const { surveys, misses } = await surveyPool(join, localRanks, pool?.resolve);
+    const found = await surveyPool(join, localRanks, pool?.resolve);
+    const { surveys, misses, isRefused } = found;
     if (surveys.length > 0) this.told.clear();
-    for (const miss of surveys.length > 0 ? [] : misses) {
+    for (const miss of surveys.length > 0 || isRefused ? [] : misses) {
       if (!this.told.has(miss)) this.logger.info(`waiting for a coordinator at ${join.coordinator} (${miss})`);
       this.told.add(miss);
     }
-    return surveys;
+    return found;
   }
 
   private async pause(ms: number): Promise<void> {

@@ -32,7 +32,8 @@ export class OpenRequests {
 
   checkRoom(count: number, limits: QueueLimits): void {
     const { liveCount, queuedTokens } = this;
-    if (liveCount + count > limits.requests) {
+    // A request with more choices than the limit would otherwise be told to try again for ever.
+    if (liveCount > 0 && liveCount + count > limits.requests) {
       throw new OverloadedError(
         `the queue is full: ${liveCount} requests wait or run, and ${count} more would pass --max-num-queued-reqs ${limits.requests}`,
       );

@@ -259,7 +259,7 @@ test("a full queue refuses live requests at once, and not background ones", asyn
   expect(() => engine.checkRoom(2)).toThrow(OverloadedError);
   accepted.push(submit(engine, SHORT));
   for (const stream of accepted) expect(await read(stream)).toEqual(answerAlone(SHORT));
-  expect(() => engine.checkRoom(3)).not.toThrow();
+  expect(() => engine.checkRoom(4)).not.toThrow();
 });
 
 test("draining refuses new requests, hands background ones back, and waits for a slow reader", async () => {

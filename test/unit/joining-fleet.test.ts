@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { type AddressInfo, createServer } from "node:net";
 import { pino } from "pino";
 import { expect, onTestFinished, test, vi } from "vitest";
+import { Supervisor } from "../../cli/worker/supervisor.ts";
 import { fingerprintOf } from "../../common/checkpoint/fingerprint.ts";
 import { openCheckpoint } from "../../common/checkpoint/open.ts";
 import { readManifest } from "../../common/installation.ts";
@@ -80,4 +81,13 @@ test("a worker is not turned away by a coordinator that is still waiting for its
   await once(silent, "connection");
   const [engine] = await Promise.all([starting, joinAs("a", port)]);
   await expectStates(engine, "a ready");
+});
+
+test("a worker that every coordinator of its pool refuses gives up", async () => {
+  const port = await freePort();
+  await start(port);
+  const join = { coordinator: `127.0.0.1:${port}`, coordinatorName: "127.0.0.1", secret: "wrong", group: "a" };
+  const { signal } = new AbortController();
+  const settings = { localRanks: 1, join, pool: {}, shutdownTimeoutMs: 0, drain: signal, stop: signal };
+  await expect(new Supervisor(settings, pino({ level: "silent" })).run()).rejects.toThrow(/its secret is not/);
 });
