@@ -1,12 +1,8 @@
-import { isIP } from "node:net";
-import { checkServerIdentity, type PeerCertificate } from "node:tls";
 import {
   type CallOptions,
-  type ChannelCredentials,
   type ChannelOptions,
   type Client,
   type ClientReadableStream,
-  credentials,
   Metadata,
   makeClientConstructor,
   type ServiceDefinition,
@@ -14,7 +10,9 @@ import {
   status,
 } from "@grpc/grpc-js";
 import { messageOf, UserError } from "../common/errors.ts";
+import { channelSecurity } from "../common/grpc-security.ts";
 import { packageRoot } from "../common/installation.ts";
+import { addressOfPeer } from "../common/ranks/link.ts";
 import type { TlsMaterial } from "../common/tls-files.ts";
 import type {
   ChatMessage,
@@ -78,18 +76,6 @@ export function explain(error: ServiceError, address: string, tls: TlsMaterial |
   return new UserError(error.details || `the call failed with ${status[error.code]}`);
 }
 
-function securityFor(address: string, tls: TlsMaterial | undefined): [ChannelCredentials, ChannelOptions?] {
-  if (!tls) return [credentials.createInsecure()];
-  const host = address.replace(/:\d+$/, "").replace(/^\[|\]$/g, "");
-  if (!isIP(host)) return [credentials.createSsl(tls.ca, tls.key, tls.cert)];
-  // grpc-js would send the address as the server's name, which TLS forbids and Node warns of. It is still checked.
-  const verify = { checkServerIdentity: (_: string, cert: PeerCertificate) => checkServerIdentity(host, cert) };
-  return [
-    credentials.createSsl(tls.ca, tls.key, tls.cert, verify),
-    { "grpc.ssl_target_name_override": "unnamed.invalid" },
-  ];
-}
-
 function createStub(address: string, tls: TlsMaterial | undefined, options?: ChannelOptions): Stub {
   if (/^https?:\/\//.test(address)) {
     throw new UserError(`--address is the gRPC address, as host:port, and not a URL such as ${address}`);
@@ -97,7 +83,7 @@ function createStub(address: string, tls: TlsMaterial | undefined, options?: Cha
   const service = loadContract(packageRoot, "headshard/v1/inference.proto")[SERVICE] as ServiceDefinition;
   const Constructor = makeClientConstructor(service, SERVICE);
   try {
-    const [security, naming] = securityFor(address, tls);
+    const [security, naming] = channelSecurity(addressOfPeer(address), tls);
     return new Constructor(address, security, { ...options, ...naming }) as unknown as Stub;
   } catch (error) {
     throw new UserError(`--address ${address} is not valid: ${messageOf(error)}`);

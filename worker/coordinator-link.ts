@@ -1,14 +1,8 @@
 import { on } from "node:events";
 import { hostname } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
-import {
-  Client,
-  type ClientDuplexStream,
-  credentials,
-  type MethodDefinition,
-  type StatusObject,
-  status,
-} from "@grpc/grpc-js";
+import { Client, type ClientDuplexStream, type MethodDefinition, type StatusObject, status } from "@grpc/grpc-js";
+import { channelSecurity } from "../common/grpc-security.ts";
 import { packageRoot } from "../common/installation.ts";
 import {
   addressOfPeer,
@@ -41,11 +35,9 @@ export class CoordinatorLink {
 
   constructor(join: MethodDefinition<JoinRequest, JoinResponse>, settings: JoinSettings) {
     const { coordinator, coordinatorName, silenceMs, tls } = settings;
-    const channel = tls
-      ? credentials.createSsl(Buffer.from(tls.ca), Buffer.from(tls.key), Buffer.from(tls.cert))
-      : credentials.createInsecure();
+    const [channel, naming] = channelSecurity(coordinatorName ?? addressOfPeer(coordinator), tls);
     this.client = new Client(`dns:${coordinator}`, channel, {
-      ...(coordinatorName && { "grpc.ssl_target_name_override": coordinatorName }),
+      ...naming,
       "grpc.max_receive_message_length": -1,
       "grpc.enable_http_proxy": 0,
       "grpc.service_config_disable_resolution": 1,

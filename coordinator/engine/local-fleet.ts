@@ -1,3 +1,4 @@
+import { messageOf } from "../../common/errors.ts";
 import { restartDelayMs } from "../../common/ranks/restarts.ts";
 import type { JoinSettings } from "../../common/ranks/settings.ts";
 import type { Hello } from "../../proto/generated/headshard/worker/v1/worker.ts";
@@ -27,7 +28,14 @@ export class LocalFleet implements Fleet {
   }
 
   onVacant(replica: Replica): void {
-    const launch = () => this.isClosed || this.launch(replica);
+    const launch = () => {
+      try {
+        if (!this.isClosed) this.launch(replica);
+      } catch (error) {
+        // What killed the ranks, such as a lack of memory, may also keep new ones from being spawned.
+        replica.fail(`its ranks could not be run: ${messageOf(error)}`);
+      }
+    };
     // The old ranks must give back their memory first.
     void replica.group?.stop().then(() => setTimeout(launch, restartDelayMs(replica.falseStarts)).unref());
   }

@@ -122,6 +122,15 @@ export class Replica {
     await stopped;
   }
 
+  fail(reason: string): void {
+    // The failure of a first start is reported by whoever awaits it.
+    if (this.capacity || this.group?.isRemote) this.logger.error(`the group has failed: ${reason}`);
+    if (!this.loop) this.falseStarts++;
+    this.failures++;
+    this.reason = reason;
+    this.end("failed");
+  }
+
   private serve(group: RankGroup, { capacity, scheduler, audit }: ReturnType<ReplicaParts["planPool"]>): void {
     const { owner } = this;
     this.capacity = capacity;
@@ -147,15 +156,6 @@ export class Replica {
     this.enter("draining");
     this.owner.onOrphans(waiting);
     loop.wake();
-  }
-
-  private fail(reason: string): void {
-    // The failure of a first start is reported by whoever awaits it.
-    if (this.capacity || this.group?.isRemote) this.logger.error(`the group has failed: ${reason}`);
-    if (!this.loop) this.falseStarts++;
-    this.failures++;
-    this.reason = reason;
-    this.end("failed");
   }
 
   private end(state: "failed" | "stopped"): void {

@@ -197,6 +197,17 @@ test("when no replica comes back in time, requests fail with the cause, and late
   expect(await read(submit(engine, SHORT))).toEqual(answerAlone(SHORT));
 });
 
+test("ranks that cannot be spawned again are tried until they can", async () => {
+  const engine = await start({});
+  const history = historyOf(engine);
+  // The environment of a process cannot hold it, so spawning throws.
+  vi.stubEnv("SCRIPTED_FAULT", "x".repeat(2 ** 22));
+  process.kill(ranksOf(engine)[0].pid, "SIGKILL");
+  await expect.poll(() => history.at(1)?.reason, PATIENCE).toMatch(/could not be run/);
+  vi.stubEnv("SCRIPTED_FAULT", "");
+  expect(await read(submit(engine, SHORT))).toEqual(answerAlone(SHORT));
+});
+
 test("a request that keeps killing workers fails alone", async () => {
   const engine = await start({ dataParallelSize: 2 }, "0:die-of-999");
   const others = tokensFrom(1, 6).map((id) => tokenRequest(tokensFrom(id, 30 * id), 300));
