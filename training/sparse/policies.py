@@ -20,12 +20,19 @@ METHODS: dict[str, Callable[..., Reader]] = {
 }
 
 
-def run(model: Model, tokens: list[int], policies: dict[str, str], artifacts: dict[str, object]) -> SparseSequence:
+def run(
+    model: Model,
+    tokens: list[int],
+    policies: dict[str, str],
+    artifacts: dict[str, object],
+    prefill: Callable[[SparseSequence], Reader] = Reader,
+) -> SparseSequence:
     """`policies` is by slot and `artifacts` by method. A retention policy must be one that acts once."""
     parsed = {slot: retention.parse(policy) for slot, policy in policies.items()}
     holdouts = {parameters.pop("holdout") for slot, (_, parameters) in parsed.items() if slot != "prefill"}
     assert len(holdouts) <= 1
     sequence = SparseSequence(model, tokens, max(holdouts, default=0))
+    sequence.readers["prefill"] = prefill(sequence)
     eviction = parsed.pop("retention", None)
     for slot, (name, parameters) in parsed.items():
         if name in artifacts:

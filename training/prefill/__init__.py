@@ -1,0 +1,1 @@
+"""Sparse prefill methods, each as dense attention over the whole prompt under the method's mask."""
