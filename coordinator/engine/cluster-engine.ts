@@ -73,11 +73,15 @@ export class ClusterEngine implements Engine, ReplicaOwner {
     return this.parked.length;
   }
 
+  get maxNumQueuedReqs(): number {
+    const { maxNumSeqs, maxNumQueuedReqs } = this.options;
+    return maxNumQueuedReqs ?? DEFAULT_QUEUE_DEPTH + maxNumSeqs * this.fleet.replicas.length;
+  }
+
   checkRoom(count: number): void {
-    const { maxNumSeqs, maxNumQueuedReqs, maxNumQueuedTokens = Number.POSITIVE_INFINITY } = this.options;
+    const { maxNumQueuedTokens = Number.POSITIVE_INFINITY } = this.options;
     this.checkAvailable();
-    const requests = maxNumQueuedReqs ?? DEFAULT_QUEUE_DEPTH + maxNumSeqs * this.fleet.replicas.length;
-    this.requests.checkRoom(count, { requests, tokens: maxNumQueuedTokens });
+    this.requests.checkRoom(count, { requests: this.maxNumQueuedReqs, tokens: maxNumQueuedTokens });
   }
 
   generate(request: TokenRequest, signal: AbortSignal): AsyncIterable<TokenUpdate> {

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
 import { OverloadedError } from "../../coordinator/engine/engine.ts";
+import { InvalidRequestError } from "../../coordinator/generation/errors.ts";
 import { Generation } from "../../coordinator/generation/generation.ts";
 import { fixturePath, serveModel } from "../support/real-server.ts";
 import { scrape } from "../support/scrape.ts";
@@ -44,9 +45,11 @@ test("a request that was accepted gets all its choices, through a full queue and
       { prompts: Array(prompts).fill(prompt), n, maxTokens: 1, sampling: {} },
       new AbortController().signal,
     );
-  await expect(start(1, 5)).rejects.toBeInstanceOf(OverloadedError);
+  await expect(start(1, 5)).rejects.toBeInstanceOf(InvalidRequestError);
   const generation = await start(2, 2);
-  await expect(start(1, 1)).rejects.toThrow("--max-num-queued-reqs");
+  const refused = start(1, 1);
+  await expect(refused).rejects.toBeInstanceOf(OverloadedError);
+  await expect(refused).rejects.toThrow("--max-num-queued-reqs");
   const [{ choices }] = await Promise.all([generation.collect(), engine.drain(60_000).then(() => engine.close())]);
   expect(choices.map(({ finish }) => finish)).toEqual(Array(4).fill(expect.stringMatching(/length|stop/)));
 });
