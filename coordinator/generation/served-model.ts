@@ -17,7 +17,7 @@ export interface ServedModel {
   /** Present with `--queue-redis-url`. */
   batches?: BatchService;
   /** Requests that wait outside the engine, such as the lines of batches in Redis. */
-  waitingElsewhere?: () => number | Promise<number>;
+  waitingElsewhere?: () => number;
 }
 
 /** A request that names no model means the served one. */

@@ -4,21 +4,17 @@ import { type Family, family } from "./families.ts";
 import { replicaFamilies } from "./replica-families.ts";
 import { requestFamilies } from "./request-families.ts";
 
-const LONGEST_WAIT_MS = 250;
-
 /** Reads everything afresh for each scrape. */
 export class Scraper {
   private readonly preemptions = new SumOverReplicas("preemptions");
   private readonly drafted = new SumOverReplicas("draftedTokens");
   private readonly accepted = new SumOverReplicas("acceptedTokens");
-  private waitingElsewhere = 0;
-  private asking?: Promise<void>;
 
   constructor(private readonly model: ServedModel) {}
 
   async scrape(): Promise<{ contentType: string; text: string }> {
     // The library loads with the first scrape, so that it does not delay the server's start.
-    const [{ default: prometheus }] = await Promise.all([import("prom-client"), this.askWhatWaitsElsewhere()]);
+    const { default: prometheus } = await import("prom-client");
     const replicas = this.model.engine.status();
     const inVllmNames = [...this.loadFamilies(replicas), ...requestFamilies(this.model.tallies)];
     const families = [
@@ -35,7 +31,8 @@ export class Scraper {
   /** One series each for the whole server, since gateways and autoscalers read only one. */
   private loadFamilies(replicas: ReplicaStatus[]): Family[] {
     const { engine, tallies, policies } = this.model;
-    const inNoReplica = engine.unplaced + tallies.heldBack.live + tallies.heldBack.background + this.waitingElsewhere;
+    const inRedis = this.model.waitingElsewhere?.() ?? 0;
+    const inNoReplica = engine.unplaced + tallies.heldBack.live + tallies.heldBack.background + inRedis;
     const waiting = sum(replicas, (one) => one.waiting) + inNoReplica;
     const serving = replicas.filter(({ state }) => state === "ready" || state === "draining");
     const blocks = sum(serving, (one) => one.poolBlocks);
@@ -55,26 +52,8 @@ export class Scraper {
       ),
       family("vllm:spec_decode_num_draft_tokens_total", "Guessed tokens.", this.drafted.update(replicas)),
       family("vllm:spec_decode_num_accepted_tokens_total", "Guesses that were right.", this.accepted.update(replicas)),
-      family("headshard_batch_waiting_requests", "Lines of batch jobs that wait in Redis.", this.waitingElsewhere),
+      family("headshard_batch_waiting_requests", "Lines of batch jobs that wait in Redis.", inRedis),
     ];
-  }
-
-  /** The last answer stands while Redis is slow or down, and no second question joins one that is still open. */
-  private async askWhatWaitsElsewhere(): Promise<void> {
-    const ask = async () => {
-      this.waitingElsewhere = (await this.model.waitingElsewhere?.()) ?? 0;
-    };
-    this.asking ??= new Promise<void>((resolve) => {
-      const timer = setTimeout(resolve, LONGEST_WAIT_MS);
-      ask()
-        .catch(() => {})
-        .finally(() => {
-          clearTimeout(timer);
-          this.asking = undefined;
-          resolve();
-        });
-    });
-    await this.asking;
   }
 }
 

@@ -94,7 +94,7 @@ test("the gauges sum over replicas, and a counter does not fall when one leaves"
   const second = { ...first, name: "pod-b", running: 4, kvUsage: 0.75, poolBlocks: 40 };
   const status = vi.spyOn(engine, "status").mockReturnValue([first, second]);
   engine.unplaced = 10;
-  model.waitingElsewhere = async () => 100;
+  model.waitingElsewhere = () => 100;
 
   const { value } = await scrape(httpAddress);
   expect(value("vllm:num_requests_running")).toBe(4);
@@ -108,18 +108,6 @@ test("the gauges sum over replicas, and a counter does not fall when one leaves"
 
   status.mockReturnValue([{ ...first, preemptions: 8 }]);
   expect((await scrape(httpAddress)).value("vllm:num_preemptions_total")).toBe(15);
-});
-
-test("while Redis fails or hangs, a scrape gives its last count and asks no more", async () => {
-  const { httpAddress, model } = await serveScript(greeting);
-  model.waitingElsewhere = vi
-    .fn()
-    .mockResolvedValueOnce(100)
-    .mockRejectedValueOnce(new Error("down"))
-    .mockReturnValue(new Promise(() => {}));
-  for (let round = 0; round < 4; round++)
-    expect((await scrape(httpAddress)).value("vllm:num_requests_waiting")).toBe(103);
-  expect(model.waitingElsewhere).toHaveBeenCalledTimes(3);
 });
 
 test("the dashboard queries only metrics that exist, and the manual lists exactly those that do", async () => {
