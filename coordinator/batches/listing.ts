@@ -30,8 +30,9 @@ export async function listPage<Item>(
   read: (id: string) => Promise<Item | undefined>,
 ): Promise<Page<Item>> {
   const found: Item[] = [];
-  const count = Math.min(limit + 1, IDS_AT_ONCE);
   for (let last = after; found.length <= limit; ) {
+    // A second round means that ids are being left out, and many more may be.
+    const count = last === after ? Math.min(limit + 1, IDS_AT_ONCE) : IDS_AT_ONCE;
     const from = last && `(${last}`;
     const ids = await connection.run((redis) =>
       order === "asc"

@@ -1,6 +1,7 @@
 import { messageOf } from "../../common/errors.ts";
 import { quoted } from "../generation/errors.ts";
 import { isJsonObject, parseJsonBody } from "../http/json-body.ts";
+import { endOfString } from "../http/json-nesting.ts";
 import type { Endpoint } from "./batch.ts";
 import type { LineFault } from "./entries.ts";
 import { batchLimits } from "./limits.ts";
@@ -71,7 +72,7 @@ function takeBody(text: string): { envelope: string; body?: string } {
     const character = text[at];
     if (character === '"') {
       const opening = at;
-      at = closingQuote(text, opening);
+      at = endOfString(text, opening);
       // The last string before a value opens is its key.
       if (depth === 1) isBody = at - opening < LONGEST_BODY_KEY && isBodyKey(text.slice(opening, at + 1));
     } else if (character === "{" || character === "[") {
@@ -84,15 +85,6 @@ function takeBody(text: string): { envelope: string; body?: string } {
   const body = text.slice(...span);
   const rest = text.slice(span[1]);
   return { envelope: text.slice(0, span[0]) + "{}".padEnd(rest === "}" ? 0 : body.length) + rest, body };
-}
-
-function closingQuote(text: string, opening: number): number {
-  for (let at = text.indexOf('"', opening + 1); at >= 0; at = text.indexOf('"', at + 1)) {
-    let backslashes = 0;
-    while (text[at - 1 - backslashes] === "\\") backslashes++;
-    if (backslashes % 2 === 0) return at;
-  }
-  return text.length;
 }
 
 function isBodyKey(literal: string): boolean {

@@ -16,7 +16,8 @@ export function checkNesting(json: string): void {
   }
 }
 
-function endOfString(json: string, start: number): number {
+/** Where the string that opens at `start` closes, or else the end of the text. */
+export function endOfString(json: string, start: number): number {
   for (let end = json.indexOf('"', start + 1); end >= 0; end = json.indexOf('"', end + 1)) {
     let backslashes = 0;
     while (json.charCodeAt(end - 1 - backslashes) === BACKSLASH) backslashes++;

@@ -76,7 +76,8 @@ function noSchemas(): never {
 function sendError(reply: FastifyReply, body: ErrorBody): void {
   const { code } = body.error;
   if (code === 429 || code === 503) reply.header("retry-after", RETRY_AFTER_SECONDS);
-  reply.code(code).send(body);
+  // A route may have set another type before it failed.
+  reply.code(code).type("application/json; charset=utf-8").send(body);
 }
 
 async function shutDown(app: FastifyInstance, graceMs: number): Promise<void> {

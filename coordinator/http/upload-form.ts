@@ -16,14 +16,16 @@ const FIELDS = new Map<string, (value: string) => UploadDetails>([
   ["expires_after[seconds]", (seconds) => ({ seconds: Number(seconds) })],
 ]);
 
+const notAFile = () =>
+  new InvalidRequestError("Send the file as multipart/form-data, as in curl -F purpose=batch -F file=@FILE.", "file");
+
 function openForm({ headers }: IncomingMessage): BusboyInstance {
-  if (!/^multipart\/form-data/i.test(headers["content-type"] ?? "")) {
-    throw new InvalidRequestError("Send the file as multipart/form-data, as in curl -F purpose=batch -F file=@FILE.");
-  }
+  if (!/^multipart\/form-data/i.test(headers["content-type"] ?? "")) throw notAFile();
   if (Number(headers["content-length"]) > LARGEST_FORM_BYTES) throw fileTooLarge();
   return new Busboy({
     headers: headers as BusboyHeaders,
-    isPartAFile: (name) => name === "file",
+    // A plain field is most likely a path that lacks curl's @.
+    isPartAFile: (name, type, filename) => name === "file" && (filename !== undefined || type !== "text/plain"),
     limits: { files: 1, fields: 16, parts: 32, fieldSize: 1024 },
   });
 }
@@ -38,7 +40,9 @@ export async function* readUploadForm(request: IncomingMessage): AsyncGenerator<
   };
   try {
     const form = openForm(request);
-    form.on("field", (name, value) => arrivals.write(FIELDS.get(name)?.(value) ?? {}));
+    form.on("field", (name, value) =>
+      name === "file" ? fail(notAFile()) : arrivals.write(FIELDS.get(name)?.(value) ?? {}),
+    );
     form.on("file", (_name, stream, filename) => {
       content = stream.on("error", fail);
       arrivals.write({ filename, stream });

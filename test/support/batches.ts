@@ -24,7 +24,7 @@ export function untilBatch(openai: OpenAI, id: string, holds: (batch: OpenAI.Bat
     expect(holds(batch), JSON.stringify(batch)).toBe(true);
     return batch;
   };
-  return vi.waitFor(poll, { timeout, interval: 20 });
+  return vi.waitFor(poll, { timeout, interval: 50 });
 }
 
 async function rowsOf(openai: OpenAI, fileId: string | undefined) {

@@ -48,6 +48,11 @@ test("files are stored in chunks, listed in pages, read back unchanged and delet
   expect(deleted).toEqual(ids.reverse().map((id) => ({ id, object: "file", deleted: true })));
   await expect(openai.files.content(big.id)).rejects.toMatchObject({ status: 404 });
   expect(await redis.keys("*file*")).toEqual([]);
+
+  // As when a file expires between the reads of its record and of its content.
+  const { id } = await upload(openai, "z");
+  await redis.del(`headshard:queue:toy:chunks:${id}`);
+  await expect(openai.files.content(id)).rejects.toMatchObject({ status: 404, error: { type: "NotFoundError" } });
 });
 
 test("each line gets what the live route answers, and a bad line fails alone, with its number", async () => {
@@ -147,26 +152,29 @@ test("a chat batch in UTF-16 completes, and leaves only its record and files in 
   expect(await redis.ttl(`headshard:queue:toy:batch:${id}`)).toBeGreaterThan(29 * DAY);
 });
 
-test.each([
-  ["cancelled", "24h"],
-  ["expired", "2s"],
-])("a batch that is %s keeps its results, names the rest and frees the engine", async (status, completion_window) => {
-  const { openai, engine } = await serve();
-  const { id } = await submit(openai, `${quickLine("done")}\n${linesOf(3, endlessLine)}`, { completion_window });
-  await untilBatch(openai, id, ({ request_counts }) => request_counts?.completed === 1);
-  if (status === "cancelled") expect((await openai.batches.cancel(id)).cancelling_at).toBeGreaterThan(0);
-  const { batch, output, errors } = await resultsOf(openai, id);
-  expect(batch).toMatchObject({
-    status,
-    [`${status}_at`]: expect.any(Number),
-    request_counts: { completed: 1, failed: 3 },
-  });
-  expect(output.map((row) => row.custom_id)).toEqual(["done"]);
-  expect(errors.map((row) => [row.custom_id, row.error.code])).toEqual(
-    [0, 1, 2].map((n) => [`r${n}`, `batch_${status}`]),
-  );
-  await expect.poll(() => engine.openRequests, { timeout: 5000 }).toBe(0);
-});
+test.each(["cancelled", "expired"])(
+  "a batch that is %s keeps its results, names the rest and frees the engine",
+  async (status) => {
+    const { openai, engine, redis } = await serve();
+    const lines = `${quickLine("done")}\n${linesOf(3, endlessLine)}`;
+    const { id, created_at, expires_at } = await submit(openai, lines, { completion_window: "90s" });
+    expect(expires_at).toBe(created_at + 90);
+    await untilBatch(openai, id, ({ request_counts }) => request_counts?.completed === 1);
+    if (status === "cancelled") expect((await openai.batches.cancel(id)).cancelling_at).toBeGreaterThan(0);
+    else await redis.hincrby(`headshard:queue:toy:batch:${id}`, "expires_at", -90);
+    const { batch, output, errors } = await resultsOf(openai, id);
+    expect(batch).toMatchObject({
+      status,
+      [`${status}_at`]: expect.any(Number),
+      request_counts: { completed: 1, failed: 3 },
+    });
+    expect(output.map((row) => row.custom_id)).toEqual(["done"]);
+    expect(errors.map((row) => [row.custom_id, row.error.code])).toEqual(
+      [0, 1, 2].map((n) => [`r${n}`, `batch_${status}`]),
+    );
+    await expect.poll(() => engine.openRequests, { timeout: 5000 }).toBe(0);
+  },
+);
 
 test("bad requests and those past a limit are refused, and leave nothing behind", async () => {
   const { openai, http, redis } = await serve();
@@ -174,6 +182,9 @@ test("bad requests and those past a limit are refused, and leave nothing behind"
   const create = (params: object) =>
     openai.batches.create({ input_file_id, endpoint: COMPLETIONS, completion_window: "24h", ...params });
   const file = await toFile(randomBytes(300_000), "a");
+  const pathForFile = new FormData();
+  pathForFile.set("purpose", "batch");
+  pathForFile.set("file", "requests.jsonl");
   const refusals: [() => Promise<unknown>, number, RegExp][] = [
     [() => create({ endpoint: "/v1/embeddings" }), 400, /endpoint must be/],
     [() => create({ completion_window: "8d" }), 400, /from 1s to 7d/],
@@ -188,6 +199,7 @@ test("bad requests and those past a limit are refused, and leave nothing behind"
     [() => openai.files.create({ file, purpose: "fine-tune" }), 400, /purpose must be "batch"/],
     [() => upload(openai, ""), 400, /missing or empty/],
     [() => openai.post("/files", { body: {} }), 400, /multipart/],
+    [() => openai.post("/files", { body: pathForFile }), 400, /file=@FILE/],
   ];
   for (const [send, status, message] of refusals) {
     await expect(send()).rejects.toMatchObject({ status, message: expect.stringMatching(message) });
@@ -221,6 +233,8 @@ test("without a queue, every route says what to set", async () => {
   for (const route of [...routes, "POST batches", "GET batches", "GET batches/a", "POST batches/a/cancel"]) {
     const [method, path] = route.split(" ");
     const response = await fetch(`${http}/v1/${path}`, { method, body: method === "POST" ? "?" : undefined });
+    // OpenAI's clients would otherwise send a 5xx again.
+    expect(response.headers.get("x-should-retry")).toBe("false");
     expect([response.status, (await response.json()).error.message]).toEqual([
       501,
       expect.stringContaining("--queue-redis-url"),
