@@ -73,15 +73,11 @@ export class ClusterEngine implements Engine, ReplicaOwner {
     return this.parked.length;
   }
 
-  get maxNumQueuedReqs(): number {
-    const { maxNumSeqs, maxNumQueuedReqs } = this.options;
-    return maxNumQueuedReqs ?? DEFAULT_QUEUE_DEPTH + maxNumSeqs * this.fleet.replicas.length;
-  }
-
   checkRoom(count: number): void {
-    const { maxNumQueuedTokens = Number.POSITIVE_INFINITY } = this.options;
+    const { maxNumSeqs, maxNumQueuedReqs, maxNumQueuedTokens = Number.POSITIVE_INFINITY } = this.options;
     this.checkAvailable();
-    this.requests.checkRoom(count, { requests: this.maxNumQueuedReqs, tokens: maxNumQueuedTokens });
+    const requests = maxNumQueuedReqs ?? DEFAULT_QUEUE_DEPTH + maxNumSeqs * this.fleet.replicas.length;
+    this.requests.checkRoom(count, { requests, tokens: maxNumQueuedTokens });
   }
 
   generate(request: TokenRequest, signal: AbortSignal): AsyncIterable<TokenUpdate> {

@@ -159,8 +159,6 @@ export interface Engine {
   /** The most tokens, prompt and output together, that one request may have, and what sets that limit. */
   readonly maxModelLen: number;
   readonly lengthLimitedBy: "context" | "pool";
-  /** The most live requests that may wait or run. */
-  readonly maxNumQueuedReqs: number;
   /** Throws an OverloadedError or an UnavailableError if so many live requests would be refused now. */
   checkRoom(count: number): void;
   /**

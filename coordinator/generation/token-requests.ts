@@ -58,14 +58,7 @@ export async function toTokenRequests(
 
 /** The engine does not know of the choices that are held back, but they have been promised their places. */
 export function checkRoom({ engine, tallies }: ServedModel, { prompts, n = 1, background }: GenerationRequest): void {
-  if (background) return;
-  const choices = prompts.length * n;
-  // Not an overload, which clients would send again for ever.
-  if (choices > engine.maxNumQueuedReqs) {
-    const message = `The request has ${choices} choices, and --max-num-queued-reqs is ${engine.maxNumQueuedReqs}. Split it.`;
-    throw new InvalidRequestError(message, n > 1 ? "n" : "prompt");
-  }
-  engine.checkRoom(choices + tallies.heldBack.live);
+  if (!background) engine.checkRoom(prompts.length * n + tallies.heldBack.live);
 }
 
 /** The requests for a prompt's other choices. Their seeds count up, as in vLLM, and they take the first one's scores. */

@@ -1,6 +1,5 @@
 import { expect, test } from "vitest";
 import { OverloadedError } from "../../coordinator/engine/engine.ts";
-import { InvalidRequestError } from "../../coordinator/generation/errors.ts";
 import { Generation } from "../../coordinator/generation/generation.ts";
 import { fixturePath, serveModel } from "../support/real-server.ts";
 import { scrape } from "../support/scrape.ts";
@@ -45,7 +44,7 @@ test("a request that was accepted gets all its choices, through a full queue and
       { prompts: Array(prompts).fill(prompt), n, maxTokens: 1, sampling: {} },
       new AbortController().signal,
     );
-  await expect(start(1, 5)).rejects.toBeInstanceOf(InvalidRequestError);
+  expect((await (await start(1, 5)).collect()).choices).toHaveLength(5);
   const generation = await start(2, 2);
   const refused = start(1, 1);
   await expect(refused).rejects.toBeInstanceOf(OverloadedError);

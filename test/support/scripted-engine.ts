@@ -25,7 +25,6 @@ export const UNLIKELY = -20;
 export class ScriptedEngine implements Engine {
   maxModelLen = 64;
   unplaced = 0;
-  readonly maxNumQueuedReqs = 1024;
   readonly started = Promise.resolve(undefined);
   lengthLimitedBy: "context" | "pool" = "context";
   script: Script = { tokens: [] };
