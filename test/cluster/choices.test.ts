@@ -44,9 +44,11 @@ test("a request that was accepted gets all its choices, through a full queue and
       { prompts: Array(prompts).fill(prompt), n, maxTokens: 1, sampling: {} },
       new AbortController().signal,
     );
-  await expect(start(1, 5)).rejects.toBeInstanceOf(OverloadedError);
+  expect((await (await start(1, 5)).collect()).choices).toHaveLength(5);
   const generation = await start(2, 2);
-  await expect(start(1, 1)).rejects.toThrow("--max-num-queued-reqs");
+  const refused = start(1, 1);
+  await expect(refused).rejects.toBeInstanceOf(OverloadedError);
+  await expect(refused).rejects.toThrow("--max-num-queued-reqs");
   const [{ choices }] = await Promise.all([generation.collect(), engine.drain(60_000).then(() => engine.close())]);
   expect(choices.map(({ finish }) => finish)).toEqual(Array(4).fill(expect.stringMatching(/length|stop/)));
 });
