@@ -2,8 +2,10 @@ import { availableParallelism } from "node:os";
 import { Command, InvalidArgumentError } from "commander";
 import { UserError } from "../common/errors.ts";
 import { attentionCommand } from "./bench/attention.ts";
+import { blocksCommand } from "./bench/blocks.ts";
 import { offloadingCommand } from "./bench/offloading/command.ts";
 import { policiesCommand } from "./bench/policies/command.ts";
+import { prefillCommand } from "./bench/prefill/command.ts";
 import { ROW_NAMES, type RowName } from "./bench/rows.ts";
 import { serveBenchCommand } from "./bench/serve/command.ts";
 import { variantsCommand } from "./bench/variants/command.ts";
@@ -39,8 +41,10 @@ export function benchCommand(buildRanks: BuildRanks): Command {
     .option("--json", "print the results as JSON")
     .addCommand(serveBenchCommand(buildRanks))
     .addCommand(attentionCommand(buildRanks))
+    .addCommand(blocksCommand(buildRanks))
     .addCommand(variantsCommand(buildRanks))
     .addCommand(policiesCommand(buildRanks))
+    .addCommand(prefillCommand(buildRanks))
     .addCommand(offloadingCommand(buildRanks))
     .hook("preSubcommand", (bench, subcommand) => {
       const early = bench.options.find((option) => bench.getOptionValueSource(option.attributeName()) === "cli");

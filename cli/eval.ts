@@ -1,5 +1,5 @@
 import { Command, InvalidArgumentError } from "commander";
-import { DEFAULT_BUDGETS, DEFAULT_POLICIES } from "./eval/policies.ts";
+import { DEFAULT_BUDGETS, DEFAULT_POLICIES } from "./eval/defaults.ts";
 import { TASK_NAMES, type TaskName } from "./eval/tasks.ts";
 import { addCredentialFlags, type CredentialFlags } from "./flags/access.ts";
 import { checked, decimal, integer, listOf, notBlank, repeatable, serverUrl, size } from "./flags/values.ts";
@@ -49,7 +49,7 @@ export function evalCommand(): Command {
       `a policy to compare with dense, such as snapkv:budget=0.25; may be repeated (default: ${defaults})`,
       repeatable,
     )
-    .option("--budgets <list>", "run each policy that has no budget at each of these", listOf(budget))
+    .option("--budgets <list>", "run each policy that takes a budget, and has none, at each of these", listOf(budget))
     .option("--tasks <list>", `some of ${TASK_NAMES.join(", ")}, or none (default: all)`, listOf(task))
     .option("--lengths <list>", "prompt lengths in tokens (default: two at which dense succeeds)", listOf(length))
     .option("--depths <list>", "where a task's answer lies, from 0 to 1", listOf(depth, DEFAULT_DEPTHS), DEFAULT_DEPTHS)

@@ -1,18 +1,10 @@
-import { availableParallelism } from "node:os";
 import { Command } from "commander";
-import { addonPath } from "../../common/installation.ts";
 import type { AttentionRun } from "../../worker/benchmarks/attention.ts";
-import { integer } from "../flags/values.ts";
+import { VARIANTS } from "../../worker/benchmarks/variants.ts";
 import type { BuildRanks } from "../serve.ts";
 import { formatTable } from "../text-layout.ts";
+import { addKernelFlags, type KernelFlags, loadKernels } from "./kernel-flags.ts";
 import { median } from "./rates.ts";
-
-interface Flags {
-  context: number;
-  runs: number;
-  threads: number;
-  json?: boolean;
-}
 
 const QUERY_TOKENS = [1, 4];
 
@@ -40,18 +32,12 @@ function format(rows: ReturnType<typeof summarize>[]): string {
 }
 
 export function attentionCommand(buildRanks: BuildRanks): Command {
-  return new Command("attention")
+  return addKernelFlags(new Command("attention"))
     .description("time the CPU decode attention kernel for GQA, GTA, GLA and MLA against this machine's roofline")
-    .option("--context <tokens>", "cached tokens", integer(1024, 1 << 20), 8192)
-    .option("--runs <count>", "timed runs of each row", integer(1), 7)
-    .option("--threads <count>", "compute threads", integer(1, 1024), availableParallelism())
-    .option("--json", "print the results as JSON")
-    .action(async ({ json, ...flags }: Flags) => {
-      await buildRanks();
-      const { loadAddon, preferredCpuForm } = await import("../../kernels/addon.ts");
-      const { timeAttention, VARIANTS } = await import("../../worker/benchmarks/attention.ts");
-      const addon = loadAddon(addonPath);
-      const settings = { ...flags, form: preferredCpuForm(addon) };
+    .action(async ({ json, ...flags }: KernelFlags) => {
+      const { addon, form } = await loadKernels(buildRanks);
+      const { timeAttention } = await import("../../worker/benchmarks/attention.ts");
+      const settings = { ...flags, form };
       const rows = [];
       for (const [name, variant] of Object.entries(VARIANTS)) {
         const timings = await timeAttention(addon, variant, QUERY_TOKENS, settings);

@@ -7,12 +7,12 @@ import { toTokenRequests } from "../../coordinator/generation/token-requests.ts"
 import { type RunningServer, type ServerOptions, startServer } from "../../coordinator/server.ts";
 import { precisionOf } from "../flags/model.ts";
 import { createLogger } from "../logger.ts";
-import type { LongPromptFlags } from "./long-prompt-flags.ts";
+import type { InProcessFlags, LongPromptFlags } from "./long-prompt-flags.ts";
 import { randomPrompt } from "./workloads.ts";
 
 export function startInProcess(
   modelPath: string,
-  flags: LongPromptFlags,
+  flags: InProcessFlags,
   options: Partial<ServerOptions> = {},
 ): Promise<RunningServer> {
   const { tensorParallelSize, decodeContextParallelSize } = flags;
@@ -32,11 +32,17 @@ export function startInProcess(
   });
 }
 
-export async function promptFor({ text, config }: ServedModel, flags: LongPromptFlags): Promise<number[]> {
-  if (!flags.text) return randomPrompt(flags.promptTokens, config.vocabularySize);
-  const tokens = await text.tokenizer.encode(await readProseFile(flags.text), true);
-  if (tokens.length >= flags.promptTokens) return tokens.slice(0, flags.promptTokens);
-  throw new UserError(`${flags.text} has ${tokens.length} tokens, fewer than --prompt-tokens ${flags.promptTokens}`);
+/** The file's first `length` tokens, which the flag `lengthFlag` asks for. */
+export async function textPrompt({ text }: ServedModel, path: string, length: number, lengthFlag: string) {
+  const tokens = await text.tokenizer.encode(await readProseFile(path), true);
+  if (tokens.length >= length) return tokens.slice(0, length);
+  throw new UserError(`${path} has ${tokens.length} tokens, fewer than ${lengthFlag} ${length}`);
+}
+
+export async function promptFor(model: ServedModel, { text, promptTokens }: LongPromptFlags): Promise<number[]> {
+  return text
+    ? textPrompt(model, text, promptTokens, "--prompt-tokens")
+    : randomPrompt(promptTokens, model.config.vocabularySize);
 }
 
 export interface TimedRequest {

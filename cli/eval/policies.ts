@@ -1,10 +1,19 @@
-// The settings to compare. The server alone knows the methods and their parameters, so a spec is only taken apart here.
+// The settings to compare. The server checks the methods and their parameters, so a spec is only taken apart here.
 import { UserError } from "../../common/errors.ts";
+import { decodeMethods, prefillMethods } from "../../common/policies/reading/registry.ts";
+import { retentionMethods } from "../../common/policies/retention/registry.ts";
+import { DEFAULT_BUDGETS, DEFAULT_POLICIES } from "./defaults.ts";
 
-/** In the order in which they take a budget from --budgets. */
+/** In the order in which they take a bare name, and a budget from --budgets. */
 const SLOTS = ["retention", "decode", "prefill"] as const;
-type Slot = (typeof SLOTS)[number];
+export type Slot = (typeof SLOTS)[number];
 export type Specs = Record<Slot, string>;
+
+const METHODS: Record<Slot, Record<string, { parameters: object }>> = {
+  retention: retentionMethods,
+  decode: decodeMethods,
+  prefill: prefillMethods,
+};
 
 export interface Policy {
   label: string;
@@ -18,8 +27,20 @@ export const DENSE: Policy = {
   method: "dense",
   specs: { retention: "dense", decode: "dense", prefill: "dense" },
 };
-export const DEFAULT_POLICIES = ["streaming", "snapkv"];
-export const DEFAULT_BUDGETS = [0.5, 0.25];
+
+const methodIn = (slot: Slot, spec: string) => {
+  const [name] = spec.split(":");
+  return Object.hasOwn(METHODS[slot], name) ? METHODS[slot][name] : undefined;
+};
+
+/** A newer server may know a method that this client does not. */
+function takesBudget(slot: Slot, spec: string): boolean {
+  const method = methodIn(slot, spec);
+  return method ? "budget" in method.parameters : spec !== "dense";
+}
+
+export const actsOnlyOnPrefill = ({ specs }: Policy): boolean =>
+  specs.prefill !== "dense" && specs.decode === "dense" && specs.retention === "dense";
 
 function parametersOf(spec: string): string[] {
   const colon = spec.indexOf(":");
@@ -40,11 +61,12 @@ function withParameter(spec: string, key: string, value?: number): string {
   return parameters.length > 0 ? `${name}:${parameters.join(",")}` : name;
 }
 
-function parseSpecs(text: string): Specs {
+function parseSpecs(text: string, preferred: Slot): Specs {
   const given: Partial<Specs> = {};
   // The plus sign of a number such as 1e+3 joins nothing.
   for (const part of text.replace(/\s+/g, "").split(/\+(?!\d)/)) {
-    const [, name = "retention", spec] = /^(?:([^:=]*)=)?(.*)$/.exec(part) ?? [];
+    const [, named, spec] = /^(?:([^:=]*)=)?(.*)$/.exec(part) ?? [];
+    const name = named ?? [preferred, ...SLOTS].find((slot) => methodIn(slot, spec)) ?? preferred;
     const slot = SLOTS.find((slot) => slot === name);
     if (!slot) {
       const choices = `the slots are ${SLOTS.join(", ")}, and parameters follow a colon, as in snapkv:budget=0.25`;
@@ -64,28 +86,42 @@ function labelOf(specs: Specs): string {
 }
 
 function crossWithBudgets(specs: Specs, budgets: number[]): Policy[] {
-  const slot = SLOTS.find((slot) => specs[slot] !== "dense");
-  if (!slot) return [];
+  const label = labelOf(specs);
+  const slot = SLOTS.find((slot) => takesBudget(slot, specs[slot]));
+  if (!slot) return label ? [{ label, method: label, specs }] : [];
   const withBudget = (budget?: number) => ({ ...specs, [slot]: withParameter(specs[slot], "budget", budget) });
   const staysAsItIs = budgets.length === 0 || parameterOf(specs[slot], "budget") !== undefined;
   const method = labelOf(withBudget());
   return (staysAsItIs ? [specs] : budgets.map(withBudget)).map((specs) => ({ label: labelOf(specs), method, specs }));
 }
 
-/** Dense comes first, so that its prompt is in the prefix cache for the rest. */
-export function choosePolicies(texts: string[] | undefined, budgets: number[] | undefined): Policy[] {
+/** Dense comes first, so that its prompt is in the prefix cache for the rest. A bare name tries `preferred` first. */
+export function choosePolicies(
+  texts: string[] | undefined,
+  budgets: number[] | undefined,
+  preferred: Slot = "retention",
+): Policy[] {
   const crossed = (texts ?? DEFAULT_POLICIES).flatMap((text) =>
-    crossWithBudgets(parseSpecs(text), budgets ?? (texts ? [] : DEFAULT_BUDGETS)),
+    crossWithBudgets(parseSpecs(text, preferred), budgets ?? (texts ? [] : DEFAULT_BUDGETS)),
   );
   return [DENSE, ...new Map(crossed.map((policy) => [policy.label, policy])).values()];
 }
 
-/** Makes `tokens` more of the prompt's end count as generated, for the slots that treat generated tokens differently. */
+/**
+ * Makes `tokens` more of the prompt's end count as generated. The first of them is really the prompt's last, and a prefill
+ * policy keeps it: reading it densely would flatter the policy.
+ */
 export function withHoldout(specs: Specs, tokens: number): Specs {
-  const extend = (spec: string) => {
+  const extend = (spec: string, more: number) => {
     const own = parameterOf(spec, "holdout") ?? "0";
     // A bad value goes on unchanged, for the server to refuse in its own words.
-    return spec === "dense" || !/^\d+$/.test(own) ? spec : withParameter(spec, "holdout", Number(own) + tokens);
+    return spec === "dense" || more === 0 || !/^\d+$/.test(own)
+      ? spec
+      : withParameter(spec, "holdout", Number(own) + more);
   };
-  return { ...specs, retention: extend(specs.retention), decode: extend(specs.decode) };
+  return {
+    retention: extend(specs.retention, tokens),
+    decode: extend(specs.decode, tokens),
+    prefill: extend(specs.prefill, tokens - 1),
+  };
 }

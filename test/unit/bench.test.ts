@@ -1,5 +1,7 @@
 import { expect, test } from "vitest";
+import { betweenDense } from "../../cli/bench/between-dense.ts";
 import { timeCompletion } from "../../cli/bench/client.ts";
+import { paysFrom } from "../../cli/bench/prefill/report.ts";
 import { decodeRate, median, prefillRate } from "../../cli/bench/rates.ts";
 import { compare } from "../../cli/bench/report.ts";
 import { speedOf } from "../../cli/bench/variants/load.ts";
@@ -66,4 +68,31 @@ test("the client counts tokens, and refuses a short or failed reply", async () =
   expect((await timeEvents([token, token, end], 2)).arrivals).toHaveLength(2);
   await expect(timeEvents([token, token, end], 3)).rejects.toThrow("2 tokens of 3");
   await expect(timeEvents([token, { error: { message: "a rank died" } }], 2)).rejects.toThrow("a rank died");
+});
+
+test("each run is set against the dense runs around it, which come every four turns", async () => {
+  let clock = 0;
+  const timed = await betweenDense(
+    ["a", "b"],
+    3,
+    async (name) => ({ name, at: clock++ }),
+    async () => clock++,
+  );
+  expect(timed.denseSeconds).toEqual([0, 5, 8]);
+  expect(timed.runs[0]).toEqual([
+    { name: "a", at: 1, denseSeconds: 2.5 },
+    { name: "a", at: 4, denseSeconds: 2.5 },
+    { name: "a", at: 6, denseSeconds: 6.5 },
+  ]);
+});
+
+test("a policy pays from the length after its last loss, and never while it skips nothing", () => {
+  const from = (density: number, ...speedups: number[]) =>
+    paysFrom(speedups.map((speedup, place) => ({ length: 512 << place, density, speedup })));
+  expect([from(0.5, 1.1, 1.04, 1.05, 2), from(0.5, 1.2), from(0.5, 1.2, 1), from(1, 1.2)]).toEqual([
+    2048,
+    512,
+    null,
+    null,
+  ]);
 });

@@ -1,7 +1,7 @@
 import * as figures from "./figures.ts";
 import { html, type Markup } from "./markup.ts";
 import { page, table } from "./page.ts";
-import { depthMap, legend, qualityPlot, speedPlot } from "./plots.ts";
+import { costOf, depthMap, legend, qualityPlot, speedPlot } from "./plots.ts";
 import type { Group, Report } from "./summary.ts";
 import { describeRun, keyToTables, TEXT_COLUMNS, tablesOf } from "./tables.ts";
 
@@ -29,7 +29,7 @@ export function formatHtml(report: Report): string {
   const body = html`<h1>Policies compared</h1>
 <p>${describeRun(report)}</p>
 ${report.warnings.map((warning) => html`<p class="warning">${warning}</p>\n`)}
-${section("Quality against memory", html`<p>Vertical lines are 95% intervals, cut off at the plot's edge.</p>${legend(report)}`, quality)}
+${section(`Quality against ${costOf(report.policies).name}`, html`<p>Vertical lines are 95% intervals, cut off at the plot's edge.</p>${legend(report)}`, quality)}
 ${section(
   "Length and depth",
   html`<p>Prompts solved, over all tasks. Rows are lengths in tokens; columns are depths, from the prompt's start at 0 to its end at 1.</p>`,

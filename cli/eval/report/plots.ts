@@ -1,6 +1,6 @@
-import type { Policy } from "../policies.ts";
+import { actsOnlyOnPrefill, type Policy } from "../policies.ts";
 import type { Estimate } from "../statistics.ts";
-import { type Figure, formatEstimate, HELD } from "./figures.ts";
+import { type Figure, formatEstimate, HELD, PREFILL_READ } from "./figures.ts";
 import { html, type Markup } from "./markup.ts";
 import { type Group, type Report, scoreOf } from "./summary.ts";
 import { CURVES, grid, label, legendOf, lookAt, scale, svg, ticksOver } from "./svg.ts";
@@ -15,11 +15,19 @@ const lookOf = (policies: Policy[], method: string) => lookAt(methodsOf(policies
 
 export const legend = ({ policies }: Report): Markup => legendOf(methodsOf(policies));
 
+/** What quality is plotted against. Prefill policies free no memory, so they would all lie on one line. */
+export function costOf(policies: Policy[]) {
+  return policies.length > 1 && policies.slice(1).every(actsOnlyOnPrefill)
+    ? { figure: PREFILL_READ, name: "density", axis: "Entries read in prefill, as a share of dense" }
+    : { figure: HELD, name: "memory", axis: "KV held, as a share of dense" };
+}
+
 /** One curve for each method, through its budgets. The vertical axis takes in the values of `span`. */
 export function qualityPlot({ policies }: Report, { results }: Group, figure: Figure, span: number[]): Markup[] {
+  const cost = costOf(policies);
   const points = results.flatMap((result, index) => {
-    const [held, quality] = [HELD.of(result), figure.of(result)];
-    return held && quality ? [{ ...policies[index], held: held.value, quality }] : [];
+    const [share, quality] = [cost.figure.of(result), figure.of(result)];
+    return share && quality ? [{ ...policies[index], share: share.value, quality }] : [];
   });
   if (points.length === 0) return [];
   const { width, height, left, right, top, bottom } = CURVES;
@@ -28,20 +36,20 @@ export function qualityPlot({ policies }: Report, { results }: Group, figure: Fi
   const [xOf, yOf] = [scale(xTicks, left, right), scale(yTicks, bottom, top)];
   const curves = methodsOf(policies).map((method) => {
     const { colour, marker } = lookOf(policies, method);
-    const own = points.filter((point) => point.method === method).sort((a, b) => a.held - b.held);
-    const marks = own.map(({ label, held, quality }) => {
-      const [x, [low, high] = [quality.value, quality.value]] = [xOf(held), quality.interval];
+    const own = points.filter((point) => point.method === method).sort((a, b) => a.share - b.share);
+    const marks = own.map(({ label, share, quality }) => {
+      const [x, [low, high] = [quality.value, quality.value]] = [xOf(share), quality.interval];
       return html`<path class="whisker" d="M${x} ${yOf(low)}V${yOf(high)}"/>
 <path class="mark" d="M${x} ${yOf(quality.value)}${marker}"><title>${label}: ${formatEstimate(figure, quality)}</title></path>`;
     });
-    const line = own.map(({ held, quality }) => html`${xOf(held)},${yOf(quality.value)} `);
+    const line = own.map(({ share, quality }) => html`${xOf(share)},${yOf(quality.value)} `);
     return html`<g class="${colour}"><polyline points="${line}"/>${marks}</g>`;
   });
   return [
     svg(width, height, figure.title, [
       ...grid(yTicks, (tick) => figure.format(tick) + (figure.unit ?? "")),
       ...xTicks.map((tick) => label(xOf(tick), bottom + 14, "middle", `${100 * tick}%`)),
-      label((left + right) / 2, bottom + 32, "middle", "KV held, as a share of dense"),
+      label((left + right) / 2, bottom + 32, "middle", cost.axis),
       ...curves,
     ]),
   ];

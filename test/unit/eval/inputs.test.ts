@@ -25,9 +25,27 @@ test("every slot is named, and a holdout adds to the user's", () => {
   expect(withHoldout(specs, 65)).toEqual({
     retention: "snapkv:budget=0.25,holdout=73",
     decode: "dense",
-    prefill: "delta",
+    prefill: "delta:holdout=64",
   });
   expect(method).toBe("snapkv:holdout=8+prefill=delta");
+});
+
+test("a bare name finds its slot, and a budget goes only to a method that takes one", () => {
+  expect(
+    labels(["hasa", "trianglemix:shallow=bfla,shallow.mass=0.9", "sale+top-k", "prefill=top-k", "new"], [64]),
+  ).toEqual([
+    "dense",
+    "prefill=hasa",
+    "prefill=trianglemix:shallow=bfla,shallow.mass=0.9",
+    "decode=top-k:budget=64+prefill=sale",
+    "prefill=top-k:budget=64",
+    "new:budget=64",
+  ]);
+  expect(choosePolicies(["top-k"], undefined, "prefill")[1].label).toBe("prefill=top-k");
+});
+
+test("a prefill policy computes the whole of a task's prompt", () => {
+  expect(withHoldout(choosePolicies(["hasa"], undefined)[1].specs, 1).prefill).toBe("hasa");
 });
 
 test.each([
