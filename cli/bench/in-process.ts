@@ -84,3 +84,10 @@ export async function timeRequest(model: ServedModel, { prompt, ...rest }: Timed
     ranks: [second, marks[Math.max(marks.length - 2, 0)]].map(({ status }) => status.ranks),
   };
 }
+
+const WARM_UP_TOKENS = 1024;
+
+/** A server's first request is slow. This one leaves nothing in the prefix cache that another can use. */
+export async function warmUp(model: ServedModel, prompt: number[]): Promise<void> {
+  await timeRequest(model, { prompt: prompt.slice(0, WARM_UP_TOKENS), maxTokens: 1, cacheSalt: "warm-up" });
+}

@@ -4,7 +4,7 @@ import { retentionMethods } from "../../../common/policies/retention/registry.ts
 import type { ServedModel } from "../../../coordinator/generation/served-model.ts";
 import { actsOnlyOnPrefill } from "../../eval/policies.ts";
 import { formatTable } from "../../text-layout.ts";
-import { promptFor, startInProcess, timeRequest } from "../in-process.ts";
+import { promptFor, startInProcess, timeRequest, warmUp } from "../in-process.ts";
 import { median } from "../rates.ts";
 import { runnablePolicies } from "../runnable-policies.ts";
 import type { PoliciesFlags } from "./command.ts";
@@ -43,6 +43,7 @@ function defaultPolicies(budget: number): string[] {
 async function measure(model: ServedModel, flags: PoliciesFlags) {
   const policies = runnablePolicies(model, flags.policy, defaultPolicies(flags.budget));
   const request = { prompt: await promptFor(model, flags), maxTokens: flags.outputTokens, cacheSalt: "" };
+  await warmUp(model, request.prompt);
   const cold = await timeRequest(model, request);
   const denseRates = [cold.decodeRate];
   const runs = policies.map((): Figures[] => []);

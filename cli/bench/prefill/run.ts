@@ -3,7 +3,7 @@ import { UserError } from "../../../common/errors.ts";
 import type { ServedModel } from "../../../coordinator/generation/served-model.ts";
 import { DENSE, type Policy } from "../../eval/policies.ts";
 import { betweenDense } from "../between-dense.ts";
-import { startInProcess, textPrompt, timeRequest } from "../in-process.ts";
+import { startInProcess, textPrompt, timeRequest, warmUp } from "../in-process.ts";
 import { median } from "../rates.ts";
 import { runnablePolicies } from "../runnable-policies.ts";
 import type { PrefillFlags } from "./command.ts";
@@ -11,7 +11,6 @@ import { type AtLength, paysFrom, type Report } from "./report.ts";
 
 const DEFAULT_POLICIES = ["trianglemix", "bfla", "sale", "delta", "delta:mode=kv", "delta:mode=xattention", "hasa"];
 const DEFAULT_LENGTHS = [512, 1024, 2048, 4096, 7680];
-const WARM_UP_TOKENS = 1024;
 
 /** Ascending. A prompt must leave room for its one token of reply. */
 function chooseLengths(named: number[] | undefined, maxLength: number): number[] {
@@ -57,7 +56,7 @@ export async function timePrefill(modelPath: string, textPath: string, flags: Pr
     const policies = runnablePolicies(model, flags.policy, DEFAULT_POLICIES, "prefill");
     const lengths = chooseLengths(flags.lengths, model.engine.maxModelLen);
     const tokens = await textPrompt(model, textPath, Math.max(...lengths), "--lengths");
-    await firstToken(model, tokens.slice(0, WARM_UP_TOKENS), DENSE);
+    await warmUp(model, tokens);
     const measured: Awaited<ReturnType<typeof timeLength>>[] = [];
     for (const length of lengths) measured.push(await timeLength(model, tokens.slice(0, length), policies, runs));
     return {
