@@ -31,27 +31,27 @@ export interface Screening {
   cutoffs: View;
   /** One row with one column per head. A block's result may be any of its margins that reaches this. */
   enough: View;
-  /** Key block 0 is not screened, nor those within this many entries of a whole row block's end. */
+  /** Key block 0 is not screened, nor those within this many entries of a whole row block's end. At least `rowBlock`. */
   local: number;
 }
 
 /**
  * Cheap estimates of where a prompt's attention lies. Each takes a directory of one sequence from row 0, whose lists are of
  * one length, and whose rows are the last of its entries and begin on a block. A target has a column for each cell, block or
- * tile of the entries, the last of which may be short.
+ * tile of the entries, the last of which may be short. Any further columns are left alone, and entries that the last row
+ * does not see yet count as absent.
  */
 export class PrefillProgram extends SparseProgram {
   /**
    * For each cell of rows and of entries, the sum of the scaled logits along one of its diagonals, with no causal mask.
    * Rows and entries that do not exist add nothing. The target has a row for each cell of rows.
    */
-  scoreCells(rows: number, directory: PageDirectory, { keys, scale }: Keys, cells: Cells, target: View): void {
-    this.operation("scoreCells", rows).directory(directory).real(scale);
+  scoreCells(rows: number, directory: PageDirectory, keys: Keys, cells: Cells, target: View): void {
+    this.prompt("scoreCells", rows, directory, keys);
     this.int(cells.size)
       .int(cells.antidiagonal ? 1 : 0)
       .int(cells.block)
-      .view(target)
-      .keyParts(keys);
+      .view(target);
   }
 
   /**
@@ -62,12 +62,12 @@ export class PrefillProgram extends SparseProgram {
   findAnchors(
     rows: number,
     directory: PageDirectory,
-    { keys }: Keys,
+    keys: Keys,
     rule: AnchorRule & { forced: number; first: number },
     runs: View,
   ): void {
-    this.operation("findAnchors", rows).directory(directory).int(rule.segment).real(rule.cosine);
-    this.int(rule.forced).int(rule.first).view(runs).keyParts(keys);
+    this.prompt("findAnchors", rows, directory, keys).int(rule.segment).real(rule.cosine);
+    this.int(rule.forced).int(rule.first).view(runs);
   }
 
   /**
@@ -79,16 +79,15 @@ export class PrefillProgram extends SparseProgram {
   weighTiles(
     rows: number,
     directory: PageDirectory,
-    { keys, scale }: Keys,
+    keys: Keys,
     rule: AnchorRule & { counted: boolean },
     runs: View,
     target: View,
   ): void {
-    this.operation("weighTiles", rows).directory(directory).real(scale).int(rule.segment).real(rule.cosine);
+    this.prompt("weighTiles", rows, directory, keys).int(rule.segment).real(rule.cosine);
     this.int(rule.counted ? 1 : 0)
       .view(runs)
-      .view(target)
-      .keyParts(keys);
+      .view(target);
   }
 
   /**
@@ -96,15 +95,13 @@ export class PrefillProgram extends SparseProgram {
    * (ties to even) with one scale, and the means' terms are added in float32. A margin is an estimate less its row's cutoff. The target
    * has a row for each block of rows, with each key block's largest margin, or minus infinity if it is not screened.
    */
-  screenBlocks(
-    rows: number,
-    directory: PageDirectory,
-    { keys, scale }: Keys,
-    screening: Screening,
-    target: View,
-  ): void {
+  screenBlocks(rows: number, directory: PageDirectory, keys: Keys, screening: Screening, target: View): void {
     const { rowBlock, keyBlock, bits, local, cutoffs, enough } = screening;
-    this.operation("screenBlocks", rows).directory(directory).real(scale).int(rowBlock).int(keyBlock).int(bits);
-    this.int(local).view(cutoffs).view(enough).view(target).keyParts(keys);
+    this.prompt("screenBlocks", rows, directory, keys).int(rowBlock).int(keyBlock).int(bits);
+    this.int(local).view(cutoffs).view(enough).view(target);
+  }
+
+  private prompt(name: string, rows: number, directory: PageDirectory, { keys, scale }: Keys): this {
+    return this.operation(name, rows).directory(directory).real(scale).keyParts(keys);
   }
 }

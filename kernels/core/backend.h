@@ -2,6 +2,7 @@
 
 #include <memory>
 
+#include "core/prefill_operations.h"
 #include "core/sparse_operations.h"
 
 namespace headshard {
@@ -63,6 +64,10 @@ class Backend {
   virtual void chooseClusters(const ClusterChoice& choice) = 0;
   virtual void sparsify(const Sparsification& sparse) = 0;
   virtual void mixValues(const ValueMix& mix) = 0;
+  virtual void scoreCells(const CellScoring& cells) = 0;
+  virtual void findAnchors(const AnchorScan& scan) = 0;
+  virtual void weighTiles(const TileWeighing& tiles) = 0;
+  virtual void screenBlocks(const Screening& screening) = 0;
   virtual void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) = 0;
   virtual void expertMatmul(const View& input, std::span<const Matrix* const> experts, const Choice* choices,
                             const View& output) = 0;

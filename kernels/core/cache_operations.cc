@@ -8,13 +8,8 @@ namespace {
 
 // Returns how many parts there are.
 int readKeyParts(ProgramReader& in, const View& output, KeyPart (&parts)[kMaxKeyParts]) {
-  const int count = in.count();
-  check(count >= 1 && count <= kMaxKeyParts, "a key has one or two parts");
-  for (KeyPart& part : std::span(parts, count)) {
-    part = {in.view(output.rows), in.cachedColumns()};
-    check(part.queries.heads == output.heads, "the output does not fit the queries");
-    check(part.queries.width == part.keys.columns.count, "queries and keys differ in width");
-  }
+  const int count = in.keyParts(output.rows, parts);
+  check(parts[0].queries.heads == output.heads, "the output does not fit the queries");
   return count;
 }
 

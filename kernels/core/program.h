@@ -56,6 +56,10 @@ class Interpreter {
   void chooseClusters(ProgramReader& in, int rows);
   void sparsify(ProgramReader& in, int rows);
   void mixValues(ProgramReader& in, int rows);
+  void scoreCells(ProgramReader& in, int rows);
+  void findAnchors(ProgramReader& in, int rows);
+  void weighTiles(ProgramReader& in, int rows);
+  void screenBlocks(ProgramReader& in, int rows);
   void route(ProgramReader& in, int rows);
   void expertMatmul(ProgramReader& in, int rows);
   void sumChoices(ProgramReader& in, int rows);

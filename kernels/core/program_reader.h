@@ -96,6 +96,18 @@ class ProgramReader {
     return {cache, columns(cache.pool.width)};
   }
 
+  // Returns how many parts there are.
+  int keyParts(int rows, KeyPart (&parts)[kMaxKeyParts]) {
+    const int partCount = count();
+    check(partCount >= 1 && partCount <= kMaxKeyParts, "a key has one or two parts");
+    for (KeyPart& part : std::span(parts, partCount)) {
+      part = {view(rows), cachedColumns()};
+      check(part.queries.heads == parts[0].queries.heads, "the output does not fit the queries");
+      check(part.queries.width == part.keys.columns.count, "queries and keys differ in width");
+    }
+    return partCount;
+  }
+
   View perHeadOf(const View& other) {
     const View single = view(other.rows);
     check(single.heads == other.heads && single.width == 1, "a view must have one value per head");

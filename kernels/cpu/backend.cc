@@ -9,6 +9,7 @@
 #include "cpu/experts.h"
 #include "cpu/matmul.h"
 #include "cpu/merging.h"
+#include "cpu/prefill.h"
 #include "cpu/sampler.h"
 #include "cpu/scoring.h"
 #include "cpu/sparse_weights.h"
@@ -174,6 +175,14 @@ class CpuBackend final : public Backend {
 
   void mixValues(const ValueMix& mix) override { cpu::mixValues(context_, mix); }
 
+  void scoreCells(const CellScoring& cells) override { estimates_.scoreCells(cells); }
+
+  void findAnchors(const AnchorScan& scan) override { estimates_.findAnchors(scan); }
+
+  void weighTiles(const TileWeighing& tiles) override { estimates_.weighTiles(tiles); }
+
+  void screenBlocks(const Screening& screening) override { estimates_.screenBlocks(screening); }
+
   void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) override {
     experts_.route(logits, bias, routing, choices);
   }
@@ -217,6 +226,7 @@ class CpuBackend final : public Backend {
   PagedAttention attention_{context_};
   Entries entries_{context_};
   Scoring scoring_{context_};
+  PrefillEstimates estimates_{context_};
   Experts experts_{context_, matmul_};
 };
 

@@ -4,6 +4,7 @@
 #include <string_view>
 #include <vector>
 
+#include "core/prefill_operations.h"
 #include "core/sparse_operations.h"
 #include "cpu/weight_layout.h"
 
@@ -157,6 +158,20 @@ constexpr size_t mixScratchBytes(size_t entries, size_t valueWidth) {
   return sizeof(float) * (entries + valueWidth + 3 * kMaxLanes);
 }
 
+// In cpu/prefill_tasks.h.
+struct HeadGroup;
+struct CellSpace;
+struct ScanSpace;
+struct TileSpace;
+struct ScreenedQueries;
+struct ScreenSpace;
+
+struct ScreenKernels {
+  void (*quantizeQueries)(const Screening& screening, const ScreenedQueries& queries, int unit);
+  void (*screenKeys)(const Screening& screening, const ScreenedQueries& queries, int firstBlock, int blocks,
+                     const ScreenSpace& space);
+};
+
 struct AttentionKernel {
   void (*run)(const AttentionTask& task);
   int mostRows;
@@ -197,6 +212,11 @@ struct Form {
   const int32_t* (*selectLargest)(const float* values, int count, int wanted, bool laterWinsTies, std::byte* scratch);
   void (*sparsifyRow)(const Sparsification& sparse, int row, int head, std::byte* scratch);
   void (*mixRow)(const MixTask& task);
+  void (*scoreCells)(const CellScoring& cells, const HeadGroup& group, int firstCell, const CellSpace& space);
+  void (*findAnchors)(const AnchorScan& scan, const HeadGroup& group, int firstEntry, const ScanSpace& space);
+  void (*weighTiles)(const TileWeighing& tiles, const HeadGroup& group, int firstTile, int endTile,
+                     const TileSpace& space);
+  ScreenKernels screen;
 
   void (*addScaled)(const float* source, float factor, int count, float* target);
   void (*rmsNorm)(const float* source, const float* gain, float epsilon, int count, float* target);

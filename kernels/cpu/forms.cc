@@ -24,7 +24,8 @@ extern const BfloatKernels kBfloatKernels;
 }
 namespace amx {
 extern const BfloatKernels kBfloatKernels;
-}
+extern const ScreenKernels kScreenKernels;
+}  // namespace amx
 
 namespace {
 
@@ -56,7 +57,10 @@ std::vector<Form> runnableForms() {
       forms.insert(__builtin_cpu_is("amd") ? forms.begin() : forms.end(),
                    avx512With("avx512bf16", avx512bf16::kBfloatKernels));
 #ifdef HEADSHARD_HAS_AMX
-      if (enableAmx()) forms.insert(forms.begin(), avx512With("amx", amx::kBfloatKernels));
+      if (enableAmx()) {
+        forms.insert(forms.begin(), avx512With("amx", amx::kBfloatKernels));
+        if (__builtin_cpu_supports("amx-int8")) forms[0].screen = amx::kScreenKernels;
+      }
 #endif
     }
   }

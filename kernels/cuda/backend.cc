@@ -151,6 +151,14 @@ class CudaBackend final : public Backend {
 
   void mixValues(const ValueMix& mix) override { cuda::mixValues(context_, mix); }
 
+  void scoreCells(const CellScoring&) override { check(false, "the CUDA back end lacks this operation"); }
+
+  void findAnchors(const AnchorScan&) override { check(false, "the CUDA back end lacks this operation"); }
+
+  void weighTiles(const TileWeighing&) override { check(false, "the CUDA back end lacks this operation"); }
+
+  void screenBlocks(const Screening&) override { check(false, "the CUDA back end lacks this operation"); }
+
   void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) override {
     cuda::route(context_, logits, bias, routing, choices);
   }

@@ -38,6 +38,7 @@ add_unit(host_sources binding.cc
 add_unit(host_sources host.cc
   collectives/nccl_group.cc
   core/cache_operations.cc
+  core/prefill_operations.cc
   core/program.cc
   core/queue.cc
   core/resources.cc

@@ -4,6 +4,7 @@ import { loadAddon } from "../../kernels/addon.ts";
 import { Device } from "../../kernels/device.ts";
 import { attentionCases } from "./cases/attention.ts";
 import { policyCases } from "./cases/policies.ts";
+import { prefillCases } from "./cases/prefill.ts";
 import { productCases } from "./cases/products.ts";
 import { rowwiseCases } from "./cases/rowwise.ts";
 import { samplingCase } from "./cases/sampling.ts";
@@ -26,6 +27,7 @@ export const CASES: Case[] = [
   ...attentionCases,
   ...policyCases,
   ...sparseCases,
+  ...prefillCases,
   samplingCase,
 ];
 

@@ -47,8 +47,14 @@ INLINE void multiplyAddTiles() {
   asm volatile("tdpbf16ps %%tmm%c2, %%tmm%c1, %%tmm%c0" : : "i"(Sum), "i"(Left), "i"(Right));
 }
 
+// The same for signed bytes, four to a word, into integers.
+template <int Sum, int Left, int Right>
+INLINE void multiplyAddByteTiles() {
+  asm volatile("tdpbssd %%tmm%c2, %%tmm%c1, %%tmm%c0" : : "i"(Sum), "i"(Left), "i"(Right));
+}
+
 // Sums of up to 2 by 2 tiles, in registers 0 to 3. A left tile is [row][pair of terms]; a right one is [pair][column].
-template <int Rows, int Columns>
+template <int Rows, int Columns, bool Bytes = false>
 struct TileSums {
   static INLINE void zero() {
     forEach([](auto sum) { zeroTile<sum()>(); });
@@ -69,19 +75,28 @@ struct TileSums {
   static INLINE void addProduct(const Left& left, const Right& right) {
     loadTile<4>(left(0));
     loadTile<6>(right(0));
-    multiplyAddTiles<0, 4, 6>();
+    multiplyAdd<0, 4, 6>();
     if constexpr (Columns == 2) {
       loadTile<7>(right(1));
-      multiplyAddTiles<1, 4, 7>();
+      multiplyAdd<1, 4, 7>();
     }
     if constexpr (Rows == 2) {
       loadTile<5>(left(1));
-      multiplyAddTiles<2, 5, 6>();
-      if constexpr (Columns == 2) multiplyAddTiles<3, 5, 7>();
+      multiplyAdd<2, 5, 6>();
+      if constexpr (Columns == 2) multiplyAdd<3, 5, 7>();
     }
   }
 
  private:
+  template <int Sum, int Left, int Right>
+  static INLINE void multiplyAdd() {
+    if constexpr (Bytes) {
+      multiplyAddByteTiles<Sum, Left, Right>();
+    } else {
+      multiplyAddTiles<Sum, Left, Right>();
+    }
+  }
+
   template <class Visit>
   static INLINE void forEach(const Visit& visit) {
     visit(Constant<0>{});

@@ -27,6 +27,12 @@ void forecast(const Forecast& forecast, const ForecastTile& tile, std::byte* scr
 const int32_t* selectLargest(const float* values, int count, int wanted, bool laterWinsTies, std::byte* scratch);
 void sparsifyRow(const Sparsification& sparse, int row, int head, std::byte* scratch);
 void mixRow(const MixTask& task);
+void scoreCells(const CellScoring& cells, const HeadGroup& group, int firstCell, const CellSpace& space);
+void findAnchors(const AnchorScan& scan, const HeadGroup& group, int firstEntry, const ScanSpace& space);
+void weighTiles(const TileWeighing& tiles, const HeadGroup& group, int firstTile, int endTile, const TileSpace& space);
+void quantizeQueries(const Screening& screening, const ScreenedQueries& queries, int unit);
+void screenKeys(const Screening& screening, const ScreenedQueries& queries, int firstBlock, int blocks,
+                const ScreenSpace& space);
 void addScaled(const float* source, float factor, int count, float* target);
 void rmsNorm(const float* source, const float* gain, float epsilon, int count, float* target);
 void rotate(const float* table, bool interleaved, int count, float* target);

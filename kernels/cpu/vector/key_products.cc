@@ -1,50 +1,9 @@
 // Dot products of keys in float32, for scoring, merging and clustering. A tile of keys is transposed once, so that
 // lanes run along the keys and no product sums across them.
-#include "cpu/vector/paged_reader.h"
+#include "cpu/vector/key_tiles.h"
 
 namespace headshard::cpu::HEADSHARD_FORM {
 namespace {
-
-// The sums of a band of rows with a tile fill the registers.
-constexpr int kBand = 6;
-constexpr int kVectors = kLanes == 16 ? 4 : 2;
-constexpr int kKeyTile = kVectors * kLanes;
-static_assert(kMaxKeyTile % kKeyTile == 0);
-
-// Lays some columns of kLanes keys out as one vector per column, `stride` vectors apart.
-void transposeKeys(const float* const* keys, ColumnRange columns, Floats* target, int stride) {
-  for (int column = 0; column < columns.count; column += kLanes) {
-    Words square[kLanes];
-    UNROLLED_FOR (key, kLanes)
-      square[key] = Words(loadFloats(keys[key] + columns.start + column, columns.count - column));
-    transpose(square);
-    UNROLLED_FOR (word, kLanes) target[(column + word) * stride] = Floats(square[word]);
-  }
-}
-
-void transposeKeys(const uint16_t* const* keys, ColumnRange columns, Floats* target, int stride) {
-  for (int column = 0; column < columns.count; column += kChunkColumns) {
-    Words square[kLanes];
-    UNROLLED_FOR (key, kLanes)
-      square[key] = loadPartial(keys[key] + columns.start + column, 2 * (columns.count - column));
-    transpose(square);
-    UNROLLED_FOR (word, kLanes) {
-      target[(column + 2 * word) * stride] = lowBfloat(square[word]);
-      target[(column + 2 * word + 1) * stride] = highBfloat(square[word]);
-    }
-  }
-}
-
-template <int Rows, int Vectors>
-INLINE void addProducts(const float* const (&rows)[Rows], const Floats* tile, int columns,
-                        Floats (&sums)[Rows][Vectors]) {
-  for (int column = 0; column < columns; ++column, tile += Vectors) {
-    UNROLLED_FOR (row, Rows) {
-      const Floats value = splat(rows[row][column]);
-      UNROLLED_FOR (vector, Vectors) sums[row][vector] = multiplyAdd(value, tile[vector], sums[row][vector]);
-    }
-  }
-}
 
 class TiledLogits {
  public:
