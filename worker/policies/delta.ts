@@ -3,7 +3,7 @@ import type { ReadingSettings } from "../../common/policies/reading/registry.ts"
 import { anchorsBefore, KeyAnchors } from "./delta/key-anchors.ts";
 import { weighByAnchors, weighByCells } from "./delta/tile-weights.ts";
 import { BlockAttention, type Reads, rangesOf } from "./shared/block-attention.ts";
-import { blockwise, byFallingWeight, coverWeight, valueOfHead } from "./shared/blockwise.ts";
+import { blockwise, coverWeight, valueOfHead } from "./shared/blockwise.ts";
 import type { ReadingPolicy } from "./shared/selector.ts";
 
 type Settings = ReadingSettings<"delta">;
@@ -33,7 +33,9 @@ function mixedReads(
   { block, raw }: Settings,
 ): Reads {
   const own = weights.length - 1;
-  const others = byFallingWeight(weights).filter((tile) => chosen[tile] && tile !== own);
+  const others: number[] = [];
+  for (let tile = 0; tile < own; tile++) if (chosen[tile]) others.push(tile);
+  others.sort((one, other) => weights[other] - weights[one] || one - other);
   // A product such as 0.1 * 30 comes out just above the whole number.
   const isRaw = new Set([own, ...others.slice(0, Math.ceil(raw * others.length - 1e-9))]);
   const merged = rangesOf(block, end, (tile) => chosen[tile] === 1 && !isRaw.has(tile));

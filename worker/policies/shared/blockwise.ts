@@ -30,26 +30,29 @@ export function blockwise(
 export const valueOfHead = (values: HeadValues, layer: number, head: number): number =>
   typeof values === "number" ? values : values[layer][head];
 
-/** Heaviest first, and the lower place first among equals. */
-export function byFallingWeight(weights: ArrayLike<number>): number[] {
-  return Array.from({ length: weights.length }, (_, place) => place).sort(
-    (one, other) => weights[other] - weights[one] || one - other,
-  );
-}
-
-/** Marks the places in `first`, and then the heaviest others until the marked weights reach `total`. From 1 on, all. */
+/**
+ * Marks the places in `first`, and then the heaviest others, the lower place first among equals, until the marked weights
+ * reach `total`. From 1 on, all.
+ */
 export function coverWeight(weights: ArrayLike<number>, total: number, first: readonly number[] = []): Uint8Array {
   const kept = new Uint8Array(weights.length);
   if (total >= 1) return kept.fill(1);
+  // Sorting bare numbers is several times faster than sorting their places.
+  const rising = new Float64Array(weights);
   let sum = 0;
-  const keep = (place: number) => {
+  for (const place of first) {
     if (!kept[place]) sum += weights[place];
     kept[place] = 1;
-  };
-  first.forEach(keep);
-  for (const place of byFallingWeight(weights)) {
-    if (sum >= total) break;
-    keep(place);
+    rising[place] = -1;
+  }
+  rising.sort();
+  let lightest = rising.length;
+  while (sum < total && rising[lightest - 1] >= 0) sum += rising[--lightest];
+  const cut = rising[lightest];
+  let ties = 0;
+  while (ties + lightest < rising.length && rising[lightest + ties] === cut) ties++;
+  for (let place = 0; place < kept.length; place++) {
+    if (!kept[place] && (weights[place] > cut || (weights[place] === cut && ties-- > 0))) kept[place] = 1;
   }
   return kept;
 }
