@@ -56,7 +56,7 @@ function(add_form name flags)
 endfunction()
 
 # Narrowest first: the linker keeps the first copy of an inline function that the forms share.
-set(whole_form anchors.cc attend_few_rows.cc attend_many_rows.cc cells.cc few_logits.cc float_matmul.cc forecast.cc
+set(whole_form attend_few_rows.cc attend_many_rows.cc estimates.cc few_logits.cc float_matmul.cc forecast.cc
   form.cc integer_matmul.cc key_products.cc mix_values.cc peaks.cc rowwise.cc screening.cc selection.cc)
 add_form(portable -DHEADSHARD_PORTABLE ${whole_form})
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
@@ -70,7 +70,7 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   include(CheckCXXCompilerFlag)
   check_cxx_compiler_flag(-mamx-bf16 compiles_amx)
   if(compiles_amx AND CMAKE_SYSTEM_NAME STREQUAL "Linux")
-    add_form(amx "${bfloats};-mamx-tile;-mamx-bf16" amx_attention.cc amx_matmul.cc amx_screening.cc)
+    add_form(amx "${bfloats};-mamx-tile;-mamx-bf16" amx_attention.cc amx_estimates.cc amx_matmul.cc amx_screening.cc)
     target_compile_definitions(headshard_cpu PRIVATE HEADSHARD_HAS_AMX)
   endif()
 endif()

@@ -39,7 +39,8 @@ export interface Screening {
  * Cheap estimates of where a prompt's attention lies. Each takes a directory of one sequence from row 0, whose lists are of
  * one length, and whose rows are the last of its entries and begin on a block. A target has a column for each cell, block or
  * tile of the entries, the last of which may be short. Any further columns are left alone, and entries that the last row
- * does not see yet count as absent.
+ * does not see yet count as absent. Outside the exact mode, `scoreCells` and `weighTiles` may round the operands of
+ * their logits to bfloat16.
  */
 export class PrefillProgram extends SparseProgram {
   /**

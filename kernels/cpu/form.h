@@ -166,6 +166,12 @@ struct TileSpace;
 struct ScreenedQueries;
 struct ScreenSpace;
 
+struct EstimateKernels {
+  void (*scoreCells)(const CellScoring& cells, const HeadGroup& group, int firstCell, const CellSpace& space);
+  void (*weighTiles)(const TileWeighing& tiles, const HeadGroup& group, int firstTile, int endTile,
+                     const TileSpace& space);
+};
+
 struct ScreenKernels {
   void (*quantizeQueries)(const Screening& screening, const ScreenedQueries& queries, int unit);
   void (*screenKeys)(const Screening& screening, const ScreenedQueries& queries, int firstBlock, int blocks,
@@ -212,10 +218,10 @@ struct Form {
   const int32_t* (*selectLargest)(const float* values, int count, int wanted, bool laterWinsTies, std::byte* scratch);
   void (*sparsifyRow)(const Sparsification& sparse, int row, int head, std::byte* scratch);
   void (*mixRow)(const MixTask& task);
-  void (*scoreCells)(const CellScoring& cells, const HeadGroup& group, int firstCell, const CellSpace& space);
   void (*findAnchors)(const AnchorScan& scan, const HeadGroup& group, int firstEntry, const ScanSpace& space);
-  void (*weighTiles)(const TileWeighing& tiles, const HeadGroup& group, int firstTile, int endTile,
-                     const TileSpace& space);
+  EstimateKernels estimates;
+  // What stands in for those outside the exact mode.
+  EstimateKernels roundedEstimates;
   ScreenKernels screen;
 
   void (*addScaled)(const float* source, float factor, int count, float* target);

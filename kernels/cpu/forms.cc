@@ -24,6 +24,7 @@ extern const BfloatKernels kBfloatKernels;
 }
 namespace amx {
 extern const BfloatKernels kBfloatKernels;
+extern const EstimateKernels kEstimateKernels;
 extern const ScreenKernels kScreenKernels;
 }  // namespace amx
 
@@ -59,6 +60,7 @@ std::vector<Form> runnableForms() {
 #ifdef HEADSHARD_HAS_AMX
       if (enableAmx()) {
         forms.insert(forms.begin(), avx512With("amx", amx::kBfloatKernels));
+        forms[0].roundedEstimates = amx::kEstimateKernels;
         if (__builtin_cpu_supports("amx-int8")) forms[0].screen = amx::kScreenKernels;
       }
 #endif

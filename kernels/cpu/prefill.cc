@@ -41,7 +41,7 @@ void PrefillEstimates::scoreCells(const CellScoring& cells) {
   reserveSpace<CellSpace>(cells);
   context_.pool.forEach(groups_.size() * cuts, [&](int task, int thread) {
     Regions regions(context_.threadScratch(thread));
-    context_.form.scoreCells(cells, groups_[task / cuts], task % cuts * kMaxKeyTile, {regions, cells});
+    kernels_.scoreCells(cells, groups_[task / cuts], task % cuts * kMaxKeyTile, {regions, cells});
   });
 }
 
@@ -66,8 +66,8 @@ void PrefillEstimates::weighTiles(const TileWeighing& tiles) {
   context_.pool.forEach(groups_.size() * cuts, [&](int task, int thread) {
     Regions regions(context_.threadScratch(thread));
     const int cut = task % cuts;
-    context_.form.weighTiles(tiles, groups_[task / cuts], cut * rows / cuts, (cut + 1) * rows / cuts,
-                             {regions, tiles, length});
+    kernels_.weighTiles(tiles, groups_[task / cuts], cut * rows / cuts, (cut + 1) * rows / cuts,
+                        {regions, tiles, length});
   });
 }
 

@@ -23,6 +23,7 @@ class PrefillEstimates {
   void reserveSpace(const Shape&... shape);
 
   Context& context_;
+  const EstimateKernels& kernels_ = context_.exact ? context_.form.estimates : context_.form.roundedEstimates;
   // One for each list of the first part.
   std::vector<HeadGroup> groups_;
   std::vector<ScreenedQueries> queries_;

@@ -46,16 +46,20 @@ constexpr size_t widenedValues(const Prompt& prompt) {
                                       prompt.keyParts[prompt.keyPartCount - 1].keys.cache.pool.width);
 }
 
+// The most rows that are multiplied by a transposed tile at once.
+inline constexpr int kMaxProductRows = 48;
+
 // A task takes kMaxKeyTile cells of entries, and this many cells of rows at a time.
 inline constexpr int kCellRowsAtOnce = 384;
 
 struct CellSpace {
   CellSpace(Regions& regions, const CellScoring& cells)
       : widened(regions.take(widenedValues(cells.prompt))),
+        queries(regions.take(kMaxProductRows * paddedWidth(cells.prompt))),
         keys(regions.take(kMaxKeyTile * transposedWidth(cells.prompt))),
         sums(regions.take(kMaxKeyTile * kCellRowsAtOnce)) {}
 
-  float *widened, *keys, *sums;
+  float *widened, *queries, *keys, *sums;
 };
 
 // A task scans kMaxLanes segments.
@@ -69,7 +73,7 @@ struct ScanSpace {
 };
 
 inline constexpr int kQueryAnchorsAtOnce = 384;
-inline constexpr int kKeyAnchorsAtOnce = 48;
+inline constexpr int kKeyAnchorsAtOnce = kMaxProductRows;
 
 struct TileSpace {
   TileSpace(Regions& regions, const TileWeighing& tiles, int length)

@@ -10,6 +10,7 @@
 #include "cuda/matmul.h"
 #include "cuda/matrix.h"
 #include "cuda/merging.h"
+#include "cuda/prefill.h"
 #include "cuda/rowwise.h"
 #include "cuda/sampler.h"
 #include "cuda/scoring.h"
@@ -151,13 +152,13 @@ class CudaBackend final : public Backend {
 
   void mixValues(const ValueMix& mix) override { cuda::mixValues(context_, mix); }
 
-  void scoreCells(const CellScoring&) override { check(false, "the CUDA back end lacks this operation"); }
+  void scoreCells(const CellScoring& cells) override { cuda::scoreCells(context_, cells); }
 
-  void findAnchors(const AnchorScan&) override { check(false, "the CUDA back end lacks this operation"); }
+  void findAnchors(const AnchorScan& scan) override { cuda::findAnchors(context_, scan); }
 
-  void weighTiles(const TileWeighing&) override { check(false, "the CUDA back end lacks this operation"); }
+  void weighTiles(const TileWeighing& tiles) override { cuda::weighTiles(context_, tiles); }
 
-  void screenBlocks(const Screening&) override { check(false, "the CUDA back end lacks this operation"); }
+  void screenBlocks(const Screening& screening) override { cuda::screenBlocks(context_, screening); }
 
   void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) override {
     cuda::route(context_, logits, bias, routing, choices);

@@ -22,6 +22,8 @@ add_unit(kernel_sources attention.cu
   cuda/attention/float_attention.cu
   cuda/attention/plan.cu)
 add_unit(kernel_sources operations.cu
+  cuda/anchors.cu
+  cuda/cells.cu
   cuda/choosing.cu
   cuda/clusters.cu
   cuda/dequantize.cu
@@ -31,6 +33,7 @@ add_unit(kernel_sources operations.cu
   cuda/rowwise.cu
   cuda/sampler.cu
   cuda/scoring.cu
+  cuda/screening.cu
   cuda/sparse_weights.cu)
 add_unit(host_sources binding.cc
   binding/cuda_addon.cc

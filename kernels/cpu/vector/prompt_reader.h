@@ -94,6 +94,16 @@ struct QueryPlace {
   int head;
 };
 
+INLINE void readPromptQuery(const Prompt& prompt, QueryPlace place, float* target) {
+  for (const KeyPart& part : std::span(prompt.keyParts, prompt.keyPartCount)) {
+    const float* source = part.queries.at(place.row, place.head);
+    forEachVector(part.queries.width, [&](int column, auto lanes) {
+      storeFloats(target + column, loadFloats(source + column, lanes), lanes);
+    });
+    target += part.queries.width;
+  }
+}
+
 // A vector of queries as one vector per column, `stride` vectors apart.
 inline void transposePromptQueries(const Prompt& prompt, const QueryPlace* places, Floats* target, int stride) {
   for (const KeyPart& part : std::span(prompt.keyParts, prompt.keyPartCount)) {

@@ -75,3 +75,11 @@ inline int max(int left, int right) { return left < right ? right : left; }
 inline float __uint_as_float(uint32_t bits) { return __builtin_bit_cast(float, bits); }
 inline uint32_t __float_as_uint(float value) { return __builtin_bit_cast(uint32_t, value); }
 inline unsigned long long __float2ull_ru(float value) { return value > 0 ? ceilf(value) : 0; }
+inline int __float2int_rn(float value) { return value == value ? lrintf(value) : 0; }
+inline float __fmul_rn(float left, float right) { return left * right; }
+
+inline int __dp4a(int left, int right, int sum) {
+  for (int shift = 0; shift < 32; shift += 8)
+    sum += static_cast<int8_t>(left >> shift) * static_cast<int8_t>(right >> shift);
+  return sum;
+}

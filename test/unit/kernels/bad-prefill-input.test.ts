@@ -19,12 +19,14 @@ function calls(device: Device, changes: Partial<typeof SOUND> = {}) {
   const [keys, target] = [{ keys: parts, scale: 1 }, view(columns, heads)];
   const rule = { segment: 2, cosine: 0.5, forced: 2, first: 0, counted: true };
   const screening = { rowBlock: 2, keyBlock: 2, bits: 8, local: 2, cutoffs: one, enough: one };
+  const ones = view(8);
+  device.write(ones, new Float32Array(16).fill(1));
   const operations = {
     scoreCells: (cells: Partial<Cells> = {}) =>
       program.scoreCells(2, directory, keys, { size: 2, antidiagonal: false, block: 2, ...cells }, target),
     findAnchors: (spoilt: Partial<typeof rule> = {}) =>
       program.findAnchors(2, directory, keys, { ...rule, ...spoilt }, target),
-    weighTiles: (runs = view(8)) => program.weighTiles(2, directory, keys, rule, runs, target),
+    weighTiles: (runs = ones) => program.weighTiles(2, directory, keys, rule, runs, target),
     screenBlocks: (spoilt: Partial<Screening> = {}) =>
       program.screenBlocks(2, directory, keys, { ...screening, ...spoilt }, target),
   };

@@ -28,6 +28,7 @@ function promptOf(trial: Trial) {
 export const prefillCases: Case[] = [
   {
     operation: "scoreCells",
+    rounds: true,
     prepare(trial) {
       const { block, rows, directory, keys, targetOf } = promptOf(trial);
       const cells = { size: block / 2, antidiagonal: true, block };
@@ -46,6 +47,7 @@ export const prefillCases: Case[] = [
   },
   {
     operation: "weighTiles",
+    rounds: true,
     prepare(trial) {
       const { block, rows, entries, directory, keys, targetOf } = promptOf(trial);
       const rule = { segment: block, cosine: -0.05, counted: true };

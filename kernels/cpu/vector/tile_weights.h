@@ -1,54 +1,15 @@
-// Runs of similar rows, and attention among the rows that begin them.
-#include "cpu/vector/prompt_reader.h"
+// Attention among the rows that begin runs, summed by tile.
+#pragma once
+
+#include "cpu/vector/anchor_scan.h"
 
 namespace headshard::cpu::HEADSHARD_FORM {
-namespace {
-
-struct Segment {
-  int length;
-  // How many of the first rows are anchors in any case.
-  int forced;
-  float* runs;
-};
-
-// Each lane scans a segment, and read(step, target) transposes that row of each. Sums go column by column and are not
-// fused, so every form and CUDA find the same anchors.
-template <class Read>
-void scanSegments(std::span<const Segment> segments, float cosine, int width, const ScanSpace& space,
-                  const Read& read) {
-  Floats *rows = asVectors(space.rows), *anchors = asVectors(space.anchors);
-  Ints forced{}, latest{}, begins = ~Ints{};
-  Floats anchorSquares{};
-  int longest = 0;
-  for (size_t lane = 0; lane < segments.size(); ++lane) {
-    forced[lane] = larger(segments[lane].forced, 1);
-    longest = larger(longest, segments[lane].length);
-  }
-  std::memset(anchors, 0, width * sizeof(Floats));
-  for (int step = 0; step < longest; ++step) {
-    read(step, rows);
-    Floats products{}, squares{}, norms;
-    for (int column = 0; column < width; ++column) {
-      products += rows[column] * anchors[column];
-      squares += rows[column] * rows[column];
-    }
-    UNROLLED_FOR (lane, kLanes) norms[lane] = __builtin_sqrtf(squares[lane] * anchorSquares[lane]);
-    begins = (step < forced) | (norms == 0) | ~(products / norms >= cosine);
-    for (int column = 0; column < width; ++column) anchors[column] = begins ? rows[column] : anchors[column];
-    anchorSquares = begins ? squares : anchorSquares;
-    latest = begins ? step + Ints{} : latest;
-    for (size_t lane = 0; lane < segments.size(); ++lane) {
-      if (step >= segments[lane].length) continue;
-      segments[lane].runs[step] = 0;
-      segments[lane].runs[latest[lane]] = step + 1 - latest[lane];
-    }
-  }
-}
 
 // Lanes run along the anchors of the queries. Each keeps a softmax for every tile of entries, and no logit is stored.
+template <class Products>
 class TileWeights {
   static constexpr int kMostVectors = kQueryAnchorsAtOnce / kLanes;
-  static_assert(kQueryAnchorsAtOnce % kKeyTile == 0 && kKeyAnchorsAtOnce % kBand == 0);
+  static_assert(kQueryAnchorsAtOnce % kKeyTile == 0 && kKeyAnchorsAtOnce % Products::kRows == 0);
 
   struct Softmax {
     Floats largest;
@@ -124,6 +85,7 @@ class TileWeights {
     int end = 0;
     for (int vector = 0; vector < vectors; ++vector) {
       transposePromptQueries(prompt_, places_ + vector * kLanes, queriesOf(vector), kVectors);
+      Products::packColumns(queriesOf(vector), prompt_.width());
       for (int lane = 0; lane < kLanes; ++lane) {
         const int position = firstPosition_ + places_[vector * kLanes + lane].row;
         positions_[vector][lane] = position;
@@ -150,6 +112,7 @@ class TileWeights {
     for (int key = 0; key < count; ++key) keys_.prefetch(entries_[key]);
     for (int key = 0; key < count; ++key) {
       keys_.read(entries_[key], space_.keys + key * paddedWidth(prompt_));
+      Products::packRow(space_.keys + key * paddedWidth(prompt_), prompt_.width());
       biases_[key] = tiles_.counted ? __builtin_log2f(keyRuns_[entries_[key]]) : 0;
     }
     return count;
@@ -160,14 +123,13 @@ class TileWeights {
     Floats logits[kKeyAnchorsAtOnce][Vectors];
     const size_t stride = paddedWidth(prompt_);
     const Floats scale = splat(prompt_.scale * kLog2OfE);
-    for (int first = 0; first < keys; first += kBand) {
-      Floats sums[kBand][Vectors];
-      multiplyBand(space_.keys + first * stride, stride, keys - first, queriesOf(firstVector), kVectors,
-                   prompt_.width(), sums);
-      UNROLLED_FOR (key, kBand) {
-        UNROLLED_FOR (vector, Vectors)
-          logits[first + key][vector] = multiplyAdd(sums[key][vector], scale, splat(biases_[first + key]));
-      }
+    for (int first = 0; first < keys; first += Products::kRows) {
+      const int count = smaller(Products::kRows, keys - first);
+      Products::multiply(space_.keys + first * stride, stride, count, queriesOf(firstVector), prompt_.width(),
+                         reinterpret_cast<Floats(&)[Products::kRows][Vectors]>(logits[first]));
+    }
+    for (int key = 0; key < keys; ++key) {
+      UNROLLED_FOR (vector, Vectors) logits[key][vector] = multiplyAdd(logits[key][vector], scale, splat(biases_[key]));
     }
     for (int key = keys - 1; key >= 0 && entries_[key] > firstPosition_; --key) {
       UNROLLED_FOR (vector, Vectors)
@@ -223,34 +185,13 @@ class TileWeights {
   float shares_[kQueryAnchorsAtOnce];
   Ints positions_[kMostVectors];
   int entries_[kKeyAnchorsAtOnce];
-  float biases_[kKeyAnchorsAtOnce] = {};
+  float biases_[kKeyAnchorsAtOnce];
 };
 
-}  // namespace
-
-void findAnchors(const AnchorScan& scan, const HeadGroup& group, int firstEntry, const ScanSpace& space) {
-  constexpr int kPrefetchAhead = 2;
-  const PromptKeys keys(group, space.widened);
-  const int segment = scan.rule.segment, end = smaller(group.length, firstEntry + kMaxLanes * segment);
-  float* runs = scan.runs.at(0, scan.prompt.listOf(0, group.firstHead));
-  for (int first = firstEntry; first < end; first += kLanes * segment) {
-    Segment segments[kLanes];
-    size_t count = 0;
-    for (int start = first; start < end && count < kLanes; start += segment)
-      segments[count++] = {smaller(segment, end - start), scan.forced - start, runs + start};
-    scanSegments({segments, count}, scan.rule.cosine, scan.prompt.width(), space, [&](int step, Floats* target) {
-      int entries[kLanes];
-      for (int lane = 0; lane < kLanes; ++lane) {
-        entries[lane] = smaller(first + lane * segment + step, end - 1);
-        if (entries[lane] + kPrefetchAhead < end) keys.prefetch(entries[lane] + kPrefetchAhead);
-      }
-      keys.transpose(entries, target, 1);
-    });
-  }
-}
-
-void weighTiles(const TileWeighing& tiles, const HeadGroup& group, int firstTile, int endTile, const TileSpace& space) {
-  TileWeights(tiles, group, space).run(firstTile, endTile);
+template <class Products>
+void weighTilesWith(const TileWeighing& tiles, const HeadGroup& group, int firstTile, int endTile,
+                    const TileSpace& space) {
+  TileWeights<Products>(tiles, group, space).run(firstTile, endTile);
 }
 
 }  // namespace headshard::cpu::HEADSHARD_FORM
