@@ -56,6 +56,8 @@ export interface LocalOptions {
 
 /** A whole model on one rank in this process, which takes one sequence at a time. */
 export class LocalModel {
+  private isOpen = false;
+
   private constructor(
     readonly context: LoadContext,
     private readonly rank: Rank,
@@ -88,17 +90,52 @@ export class LocalModel {
     prefill?: (tools: PolicyTools) => Selector,
   ): AsyncGenerator<{ rows: number; logprobs: number[] }> {
     const inputs = scored ? sequence.slice(0, -1) : sequence;
-    await this.rank.step({ ...NOTHING, openSequences: [OPENING] });
+    await this.open();
     if (prefill) this.rank.attach(0, (tools) => ({ prefill: prefill(tools), decodeFrom: inputs.length }));
     for (let position = 0; position < inputs.length; position += CHUNK_TOKENS) {
       const tokens = inputs.slice(position, position + CHUNK_TOKENS);
-      const scoreTargets = scored ? sequence.slice(position + 1, position + 1 + tokens.length) : [];
-      const chunk = { sequenceId: 0, tokens, position, scoreTargets, sample: false, draftCount: 0, rectifies: false };
-      const { chunks } = await this.rank.step({ ...NOTHING, chunks: [chunk] });
-      if (chunks[0].notFinite) throw new UserError("the model's logits are not finite on this text");
-      yield { rows: tokens.length, logprobs: chunks[0].tokens.map(({ logprob }) => logprob) };
+      const targets = scored ? sequence.slice(position + 1, position + 1 + tokens.length) : [];
+      yield { rows: tokens.length, logprobs: (await this.compute(tokens, position, targets)).logprobs };
     }
-    await this.rank.step({ ...NOTHING, closeSequences: [0] });
+  }
+
+  /**
+   * The log-probabilities of a continuation, which is read densely, and the entries that the prompt's rows read. The first
+   * `shared` tokens are not computed again: they stay as the last call left them.
+   */
+  async score(
+    prompt: readonly number[],
+    continuation: readonly number[],
+    prefill?: (tools: PolicyTools) => Selector,
+    shared = 0,
+  ): Promise<{ logprobs: number[]; entriesRead: number }> {
+    const sequence = [...prompt, ...continuation];
+    const total = { logprobs: [] as number[], entriesRead: 0 };
+    if (shared === 0) await this.open();
+    this.rank.attach(0, (tools) => ({ prefill: prefill?.(tools), decodeFrom: prompt.length }));
+    for (let position = shared; position < sequence.length - 1; ) {
+      const inPrompt = position < prompt.length;
+      const end = Math.min(position + CHUNK_TOKENS, inPrompt ? prompt.length : sequence.length - 1);
+      const targets = sequence.slice(Math.max(position + 1, prompt.length), end + 1);
+      const { logprobs, entriesRead } = await this.compute(sequence.slice(position, end), position, targets);
+      total.logprobs.push(...logprobs);
+      if (inPrompt) total.entriesRead += entriesRead;
+      position = end;
+    }
+    return total;
+  }
+
+  /** The new sequence takes the last one's place. */
+  private async open(): Promise<void> {
+    await this.rank.step({ ...NOTHING, closeSequences: this.isOpen ? [0] : [], openSequences: [OPENING] });
+    this.isOpen = true;
+  }
+
+  private async compute(tokens: number[], position: number, scoreTargets: number[]) {
+    const chunk = { sequenceId: 0, tokens, position, scoreTargets, sample: false, draftCount: 0, rectifies: false };
+    const { chunks, reports } = await this.rank.step({ ...NOTHING, chunks: [chunk] });
+    if (chunks[0].notFinite) throw new UserError("the model's logits are not finite on this text");
+    return { logprobs: chunks[0].tokens.map(({ logprob }) => logprob), entriesRead: reports[0]?.entriesRead ?? 0 };
   }
 
   /** While `run` is paused at a chunk. */

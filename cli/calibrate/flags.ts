@@ -12,6 +12,22 @@ export interface TopThetaFlags extends ChelseaFlags {
   alpha: number;
 }
 
+export interface PrefillFlags {
+  length?: number;
+  samples: number;
+  seed: number;
+}
+
+export interface SearchFlags extends PrefillFlags {
+  maxLossRise: number;
+  minRetrieval: number;
+}
+
+export interface DeltaFlags extends PrefillFlags {
+  coverages: number[];
+  cosine?: number;
+}
+
 export interface PyTorchFlags {
   lengths?: number[];
   samples: number;
@@ -49,6 +65,14 @@ function density(text: string): number {
   if (value <= 0 || value > 1)
     throw new InvalidArgumentError("Expected numbers above 0 and up to 1, such as 0.25,0.5.");
   return value;
+}
+
+function between(least: number, most: number) {
+  return (text: string): number => {
+    const value = decimal(text);
+    if (value < least || value > most) throw new InvalidArgumentError(`Expected a number from ${least} to ${most}.`);
+    return value;
+  };
 }
 
 function channels(text: string): number[] {
@@ -105,4 +129,24 @@ export function addMoaFlags(command: Command): void {
     .option("--validation-samples <count>", "samples to compare them on", integer(1, MOST_SAMPLES), 2)
     .option("--block <tokens>", "spans are multiples of this, and the first block always stays", size(), 64)
     .option("--min-span <tokens>", "the shortest span", size(), 192);
+}
+
+function addPrefillFlags(command: Command, samples: number): Command {
+  return command
+    .option("--length <tokens>", "length of the samples (default: 4K, or the context if that is less)", size())
+    .option("--samples <count>", "samples to measure on", integer(1, MOST_SAMPLES), samples)
+    .option("--seed <number>", "chooses the samples", integer(0), 0);
+}
+
+export function addSearchFlags(command: Command): void {
+  addPrefillFlags(command, 8)
+    .option("--max-loss-rise <nats>", "how far a continuation's loss may rise above dense", between(0, 100), 0.02)
+    .option("--min-retrieval <share>", "the share of dense retrieval that must remain", between(0, 1), 0.9);
+}
+
+export function addDeltaFlags(command: Command): void {
+  const coverages = [0.75, 0.9, 0.95, 0.99];
+  addPrefillFlags(command, 4)
+    .option("--coverages <shares>", "shares of the attention to make tables for", list(density, coverages), coverages)
+    .option("--cosine <number>", "one cosine for all modes (default: each mode's is tuned)", between(-1, 2));
 }

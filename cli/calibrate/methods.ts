@@ -1,7 +1,15 @@
 import type { Command } from "commander";
 import type { CalibratedMethod } from "../../common/policies/artifacts/format.ts";
 import type { Calibrated, Calibration } from "./calibration.ts";
-import { addAttentionPredictorFlags, addChelseaFlags, addLocretFlags, addMoaFlags, addTopThetaFlags } from "./flags.ts";
+import {
+  addAttentionPredictorFlags,
+  addChelseaFlags,
+  addDeltaFlags,
+  addLocretFlags,
+  addMoaFlags,
+  addSearchFlags,
+  addTopThetaFlags,
+} from "./flags.ts";
 
 export interface Method {
   name: CalibratedMethod;
@@ -24,6 +32,12 @@ export const METHODS: Method[] = [
     load: () => import("./chelsea.ts"),
   },
   {
+    name: "delta",
+    description: "find each mode's cosine, and the thresholds that cover each head's attention",
+    addFlags: addDeltaFlags,
+    load: () => import("./delta.ts"),
+  },
+  {
     name: "locret",
     description: "train the heads that score each cache entry",
     addFlags: addLocretFlags,
@@ -36,9 +50,21 @@ export const METHODS: Method[] = [
     load: () => import("./moa.ts"),
   },
   {
+    name: "sale",
+    description: "measure each head's error at every threshold",
+    addFlags: addSearchFlags,
+    load: () => import("./sale.ts"),
+  },
+  {
     name: "top-theta",
     description: "find the thresholds that keep so many entries in each head",
     addFlags: addTopThetaFlags,
     load: () => import("./top-theta.ts"),
+  },
+  {
+    name: "trianglemix",
+    description: "find the first layer that can skip the middle of a prompt",
+    addFlags: addSearchFlags,
+    load: () => import("./trianglemix.ts"),
   },
 ];

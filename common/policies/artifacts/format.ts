@@ -55,8 +55,12 @@ export const artifactData = {
     error: z.number().positive(),
     /** By layer, query head and rung. */
     errors: listsByHead,
+    /** What was measured at each bound that was tried, for people to read. */
+    curve: z.array(z.record(z.string(), z.number())).optional(),
   }),
   delta: z.object({
+    /** For a request that gives none. */
+    cosines: z.object({ dpxa: z.number(), kv: z.number(), xattention: z.number() }).optional(),
     tables: z.array(
       z.object({
         mode: z.enum(["dpxa", "xattention"]),

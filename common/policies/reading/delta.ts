@@ -6,6 +6,7 @@ import { type HeadValues, readingMethod } from "./method.ts";
 export const DELTA_DEFAULTS = {
   block: 64,
   cell: 8,
+  segment: 512,
   coverage: 0.9,
   cosines: { dpxa: 0.75, kv: 0.83, xattention: 0.83 },
 };
@@ -15,7 +16,7 @@ export const delta = readingMethod({
     ...blockwiseParameters(DELTA_DEFAULTS.block),
     mode: oneOf("dpxa", "kv", "xattention").default("dpxa"),
     cosine: numeric("a number from -1 to 2", (value) => value >= -1 && value <= 2).optional(),
-    segment: count(1).default(512),
+    segment: count(1).default(DELTA_DEFAULTS.segment),
     pack: count(1).default(32),
     exact: count(0).default(64),
     coverage: share().default(DELTA_DEFAULTS.coverage),
@@ -29,7 +30,7 @@ export const delta = readingMethod({
     checkKeysAreCached("delta", setting.config);
     if (mode === "kv") checkDivides("delta", ["block", block], ["segment", own.segment]);
     if (mode === "xattention") checkDivides("delta", ["cell", own.cell], ["block", block]);
-    const cosine = own.cosine ?? DELTA_DEFAULTS.cosines[mode];
+    const cosine = own.cosine ?? (setting.artifacts.delta?.cosines ?? DELTA_DEFAULTS.cosines)[mode];
     const table = setting.artifacts.delta?.tables.find(
       (table) => table.mode === mode && table.cosine === cosine && table.block === block && table.coverage === coverage,
     );

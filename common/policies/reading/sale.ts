@@ -8,13 +8,13 @@ export const SALE_SHAPE = { block: 64, keyBlock: 32, local: 192, bits: 8 };
 const UNCALIBRATED_TAU = 0.004;
 
 /** For each head, the largest threshold whose error was within the bound. */
+export const thresholdsWithin = ({ rungs, errors }: { rungs: number[]; errors: number[][][] }, bound: number) =>
+  errors.map((heads) => heads.map((own) => rungs[own.findIndex((error) => error < bound)] ?? 0));
+
 function thresholdsFor(shape: typeof SALE_SHAPE, bound: number | undefined, setting: Setting): HeadValues {
   const artifact = bound === undefined ? setting.artifacts.sale : requireArtifact(setting, "sale");
   const fits = Object.entries(shape).every(([key, value]) => artifact?.[key as keyof typeof shape] === value);
-  if (artifact && fits) {
-    const passes = (error: number) => error < (bound ?? artifact.error);
-    return artifact.errors.map((heads) => heads.map((errors) => artifact.rungs[errors.findIndex(passes)] ?? 0));
-  }
+  if (artifact && fits) return thresholdsWithin(artifact, bound ?? artifact.error);
   if (bound === undefined) return UNCALIBRATED_TAU;
   throw new UserError(
     "sale's error needs the block, key-block, local and bits that it was calibrated with; give tau instead",

@@ -5,7 +5,7 @@ import type { Rows } from "../shared/rows.ts";
 import type { PolicyTools } from "../shared/selector.ts";
 
 /** A token that merged into the sink would double the sink's weight. */
-const FORCED_ANCHORS = 2;
+export const FORCED_ANCHORS = 2;
 
 /** The anchors among one sequence's keys, layer by layer. A scan goes on from the segment where the last one ended. */
 export class KeyAnchors {
