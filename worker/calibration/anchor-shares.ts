@@ -19,8 +19,11 @@ type Shares = Record<(typeof SCANS)[number]["name"], number>;
 
 /** DPXA's is for the mean of the keys' share and the queries'. */
 const WANTED_SHARES = { dpxa: 0.225, kv: 0.5, xattention: 0.5 };
-/** Closer together towards 1, where the shares rise fastest. */
-const TRIED_COSINES = [-1, 0, 0.2, 0.4, 0.5, 0.6, 0.65, 0.7, 0.75, 0.8, 0.84, 0.88, 0.91, 0.94, 0.96, 0.98, 0.99, 1];
+/** Shares are interpolated between these. Those of trained models rise fastest towards 1. */
+const TRIED_COSINES = [
+  -1, -0.4, -0.2, -0.1, 0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.65, 0.7, 0.75, 0.8, 0.84, 0.88, 0.91, 0.94, 0.96, 0.98, 0.99,
+  1,
+];
 
 /** Records a copy of the rows' queries that the scan can read as keys. `copies` keeps the memory. */
 function queriesAsKeys(

@@ -12,16 +12,14 @@ export interface RungErrors {
   errors: number[][][];
 }
 
-const RUNGS = Array.from({ length: 9 }, (_, rung) => 0.032 / 2 ** rung);
-/** The least margin of each rung, as the policy rounds it, and then of the blocks that none keeps. */
-const MARGINS = Float32Array.from([...RUNGS, 0], Math.log);
 const DIGITS = 4;
 
 /** `outputs` is by rung, row, head and column, and ends with the dense ones. `sums` is by head and rung. */
 function addDistances(outputs: Float32Array, width: number, sums: number[][]): void {
-  const size = outputs.length / MARGINS.length;
-  const dense = outputs.subarray(RUNGS.length * size);
-  for (let rung = 0; rung < RUNGS.length; rung++) {
+  const rungs = sums[0].length;
+  const size = outputs.length / (rungs + 1);
+  const dense = outputs.subarray(rungs * size);
+  for (let rung = 0; rung < rungs; rung++) {
     const sparse = outputs.subarray(rung * size);
     for (let first = 0; first < size; first += width) {
       let distance = 0;
@@ -35,11 +33,14 @@ function addDistances(outputs: Float32Array, width: number, sums: number[][]): v
 export async function rungErrors(
   model: LocalModel,
   prompts: number[][],
+  rungs: number[],
   onProgress: (share: number) => void,
 ): Promise<RungErrors> {
   const { config } = model.context;
   const [global, heads] = [globalLayers(config), config.queryHeads];
-  const enough = new Float32Array(heads).fill(MARGINS[0]);
+  /** The least margin of each rung, as the policy rounds it, and then of the blocks that none keeps. */
+  const margins = Float32Array.from([...rungs, 0], Math.log);
+  const enough = new Float32Array(heads).fill(margins[0]);
   const byPrompt: number[][][][] = [];
   let screen: ReturnType<typeof screener> | undefined;
   let values = new Float32Array();
@@ -47,7 +48,7 @@ export async function rungErrors(
   const selectorFor = (tools: PolicyTools): Selector => {
     const { bench } = tools;
     const sums = config.layers.map((_, layer) =>
-      Array.from({ length: global.includes(layer) ? heads : 0 }, () => RUNGS.map(() => 0)),
+      Array.from({ length: global.includes(layer) ? heads : 0 }, () => rungs.map(() => 0)),
     );
     byPrompt.push(sums);
     return {
@@ -56,13 +57,13 @@ export async function rungErrors(
         const join = screen(rows, layer, place, SALE_SHAPE, enough);
         if (!join) return false;
         const { output } = rows.attention(layer);
-        const outputs = bench.floats("rung outputs", MARGINS.length * rows.count, heads * output.width);
-        for (const [rung, least] of MARGINS.entries()) {
-          join((margin) => margin >= least && (rung === 0 || margin < MARGINS[rung - 1]));
+        const outputs = bench.floats("rung outputs", margins.length * rows.count, heads * output.width);
+        for (const [rung, least] of margins.entries()) {
+          join((margin) => margin >= least && (rung === 0 || margin < margins[rung - 1]));
           bench.program.copy(rows.count, output, outputs.fromRow(rung * rows.count).splitHeads(heads));
         }
         bench.program.pause(async () => {
-          const length = MARGINS.length * rows.count * outputs.width;
+          const length = margins.length * rows.count * outputs.width;
           if (values.length < length) values = new Float32Array(length);
           addDistances(bench.read(outputs, length, values), output.width, sums[layer]);
         });
@@ -75,7 +76,7 @@ export async function rungErrors(
   const worstOf = (layer: number, head: number, rung: number) =>
     Math.max(...byPrompt.map((sums, prompt) => sums[layer][head][rung] / prompts[prompt].length));
   const errors = byPrompt[0].map((own, layer) =>
-    own.map((_, head) => RUNGS.map((_, rung) => Number(worstOf(layer, head, rung).toPrecision(DIGITS)))),
+    own.map((_, head) => rungs.map((_, rung) => Number(worstOf(layer, head, rung).toPrecision(DIGITS)))),
   );
-  return { rungs: RUNGS, errors };
+  return { rungs, errors };
 }

@@ -5,7 +5,6 @@ import { DELTA_DEFAULTS } from "../../common/policies/reading/delta.ts";
 import type { LocalModel } from "../local-model.ts";
 import { KeyAnchors } from "../policies/delta/key-anchors.ts";
 import { weighByAnchors, weighByCells } from "../policies/delta/tile-weights.ts";
-import { byFallingWeight } from "../policies/shared/blockwise.ts";
 import type { PolicyTools, Selector } from "../policies/shared/selector.ts";
 import type { Cosines } from "./anchor-shares.ts";
 import { passOver } from "./passes.ts";
@@ -28,8 +27,9 @@ class Gains {
   /** A tile is chosen once the threshold is above the estimated weight of those chosen before it. */
   add(estimate: ArrayLike<number>, truth: ArrayLike<number>, rows: number): void {
     const always = new Set([0, estimate.length - 1]);
+    const heaviestFirst = Array.from(estimate, (_, tile) => tile).sort((one, other) => estimate[other] - estimate[one]);
     let before = 0;
-    for (const tile of new Set([...always, ...byFallingWeight(estimate)])) {
+    for (const tile of new Set([...always, ...heaviestFirst])) {
       const step = always.has(tile) ? 0 : Math.min(STEPS, Math.floor(before * STEPS) + 1);
       this.mass[step] += rows * truth[tile];
       this.tiles[step]++;

@@ -8,8 +8,10 @@ import type { Sample } from "../../../cli/calibrate/samples.ts";
 import { calibrateCommand } from "../../../cli/calibrate.ts";
 import { openCheckpoint } from "../../../common/checkpoint/open.ts";
 import { packageRoot } from "../../../common/installation.ts";
+import { planShards } from "../../../common/model/shard-plan.ts";
 import { findArtifacts } from "../../../common/policies/artifacts/files.ts";
-import { fixturePath, refusal, scratchFile } from "../../support/checkpoint-files.ts";
+import { choosePolicies } from "../../../common/policies/choose.ts";
+import { copyOfFixture, fixturePath, patchJson, refusal, scratchFile } from "../../support/checkpoint-files.ts";
 import { times } from "../../support/random.ts";
 import { scratchFolder } from "../../support/scratch-folder.ts";
 
@@ -144,6 +146,57 @@ test.each([
   const python = pythonSaying();
   await expect(calibrate(...args, "--python", python)).rejects.toThrow(reason);
   expect(existsSync(`${python}.job`)).toBe(false);
+});
+
+test.each([
+  ["trianglemix", ["--max-loss-rise=100", "--min-retrieval=0"], { start: 0, curve: [{ start: 0 }] }],
+  ["sale", [], { block: 64, keyBlock: 32, local: 192, bits: 8, error: expect.any(Number) }],
+  [
+    "delta",
+    ["--cosine=0.3", "--coverages=0.8"],
+    {
+      cosines: { dpxa: 0.3, kv: 0.3, xattention: 0.3 },
+      tables: ["dpxa", "xattention"].map((mode) => ({ mode, cosine: 0.3, coverage: 0.8 })),
+    },
+  ],
+])("%s's artifact is what a request then gets", async (method, flags, data) => {
+  isolate();
+  await calibrate(method, MODEL, ...TEXT, "--samples=1", "--threads=1", ...flags);
+  const checkpoint = await openCheckpoint(MODEL);
+  const [{ config }, artifacts] = [checkpoint, await findArtifacts(checkpoint)];
+  expect(artifacts).toMatchObject({ [method]: data });
+
+  const shards = planShards(config, 1, 1);
+  const setting = { config, shards, pageEntries: 16, longestChunk: 512, artifacts, textOf: String };
+  const prefill = method === "delta" ? "delta:coverage=0.8" : method;
+  expect(choosePolicies({ prefill }, setting).prefill?.plan(1024)?.settings).toMatchObject(
+    {
+      trianglemix: { start: 0 },
+      sale: { tau: times(2, () => times(6, () => expect.any(Number))) },
+      delta: { cosine: 0.3, tau: artifacts.delta?.tables[0].tau },
+    }[method] as object,
+  );
+});
+
+test.each([
+  [["trianglemix", MODEL, "--length=512"], /--length must be from 1024 to 1024/],
+  [["sale", MODEL, "--length=2K"], /--length must be from 1024 to 1024/],
+  [["sale", MODEL, "--min-retrieval=90"], /from 0 to 1\./],
+  [["trianglemix", MODEL, "--max-loss-rise=-1"], /from 0 to 100/],
+  [["delta", MODEL, "--coverages=0.9,0"], /above 0 and up to 1/],
+  [["delta", MODEL, "--cosine=3"], /from -1 to 2/],
+  [["sale", fixturePath("variants/mea")], /sale compares real keys/],
+  [["delta", fixturePath("variants/mea")], /delta compares real keys/],
+])("sparse prefill is not calibrated on bad flags or an unsuitable model: %#", async (args, reason) => {
+  isolate();
+  await expect(calibrate(...args, ...TEXT)).rejects.toThrow(reason);
+});
+
+test("a context that is too short for sparse prefill is refused", async () => {
+  isolate();
+  const model = copyOfFixture("tiny-llama");
+  patchJson(model, "config.json", { max_position_embeddings: 512 });
+  expect(await refusal(calibrate("trianglemix", model, ...TEXT))).toMatch(/context of 512 tokens is too short/);
 });
 
 test("--out neither replaces another kind of file, nor fails only after the work", async () => {

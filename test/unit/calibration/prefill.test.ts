@@ -48,9 +48,13 @@ async function watching(
 test.each(["tiny-llama", "variants/mla"])("sale's errors on %s are those of the policy, on the worst prompt", (name) =>
   using(fixturePath(name), async (model) => {
     const { layers, queryHeads: heads } = model.context.config;
-    const table = await rungErrors(model, PROMPTS, quietly);
-    const all = table.errors.flat(2).sort((one, other) => one - other);
-    const bound = 1.01 * all[Math.floor(0.75 * all.length)];
+    // Random weights attend so evenly that only high thresholds skip a block.
+    const table = await rungErrors(model, PROMPTS, [0.8, 0.4, 0.2, 0.1, 0.05], quietly);
+    const all = table.errors
+      .flat(2)
+      .filter((error) => error > 0)
+      .sort((one, other) => one - other);
+    const bound = 1.01 * all[Math.floor(all.length / 2)];
     const tau = thresholdsWithin(table, bound);
     expect(new Set(tau.flat()).size).toBeGreaterThan(1);
 
@@ -71,7 +75,8 @@ test.each(["tiny-llama", "variants/mla"])("sale's errors on %s are those of the 
           program.pause(async () => {
             const [sparse, dense] = views.map((view) => tools.bench.read(view, rows.count * heads * width));
             for (let at = 0; at < dense.length; at++) {
-              byPrompt[index][layer][Math.floor(at / width) % heads] += Math.abs(sparse[at] - dense[at]) / prompt.length;
+              byPrompt[index][layer][Math.floor(at / width) % heads] +=
+                Math.abs(sparse[at] - dense[at]) / prompt.length;
             }
           });
         };
@@ -153,7 +158,7 @@ describe("delta", () => {
       // The first of each segment, and among keys the prompt's second.
       expect(fewest).toEqual({ dpxa_key: 10 / 576, dpxa_query: 9 / 576, kv_key: 3 / 576, xattention_key: 10 / 576 });
       for (const share of [tuned.kv_key, tuned.xattention_key]) expect(share).toBeCloseTo(0.5, 1);
-      expect((tuned.dpxa_key + tuned.dpxa_query) / 2).toBeCloseTo(0.225, 0.5);
+      expect((tuned.dpxa_key + tuned.dpxa_query) / 2).toBeCloseTo(0.225, 1);
     }),
   );
 });
