@@ -25,6 +25,14 @@ const DECODE = [
   "top-k:budget=8",
   "top-theta:budget=0.5",
 ];
+const PREFILL = [
+  "trianglemix:start=1,sink=2,window=9,last=5,shallow=hasa,shallow.segment=12,shallow.tail=5",
+  "bfla:dense-below=0,block=8,group=4,local=8,mass=0.5",
+  "sale:dense-below=0,block=8,key-block=4,local=16,tau=0.9",
+  "delta:dense-below=0,block=8,cosine=0.15,tau=0.6",
+  "delta:dense-below=0,block=8,cosine=0.15,mode=kv,pack=4,exact=4",
+  "delta:dense-below=0,block=8,cosine=0.15,mode=xattention,cell=4,tau=0.6",
+];
 
 test("every policy scores as on the CPU", async () => {
   const { modelPath, policyArtifact } = retentionFixture("tiny-llama");
@@ -57,6 +65,7 @@ test("every policy scores as on the CPU", async () => {
   const all = [
     ...RETENTION.map((spec) => ({ retention: `${spec},holdout=${HOLDOUT}` })),
     ...DECODE.map((spec) => ({ decode: `${spec},holdout=${HOLDOUT}` })),
+    ...PREFILL.map((prefill) => ({ prefill })),
   ];
   for (const policies of all) {
     const [expected, actual] = await Promise.all([score(cpu, policies), score(cuda, policies)]);
