@@ -44,6 +44,7 @@ export const parallelcomp: RetentionPolicy<Settings> = (context) => (settings) =
   let [windowStart, finished] = [0, 0];
   return {
     watch: watchQueries(context),
+    splitsPrompt: true,
     async act({ cache, attention, recording, position, logprob }) {
       const windowLength = position - windowStart;
       // Every window computes the same prefix, so only the first one's is kept.

@@ -33,6 +33,8 @@ export interface Retainer {
   watch?: Watch;
   /** Hides entries from each `block` of tokens: of the earlier ones it reads the first block and the newest, `reads` in all. */
   spans?: { block: number; reads(layer: number, unit: number, position: number): number };
+  /** Computes the prompt as separate windows and compares them, so the first must be read as the others are. */
+  splitsPrompt?: boolean;
   act(turn: Turn): Promise<void> | void;
 }
 

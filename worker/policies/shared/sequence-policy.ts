@@ -108,7 +108,7 @@ export class SequencePolicy {
   private selectorFor({ position, rectifies }: Chunk): Selector | undefined {
     const { prefill, decode, decodeFrom, retainer } = this.chosen;
     if (position >= decodeFrom) return rectifies ? undefined : decode;
-    const isThinned = this.cache.edited || this.cache.horizons[0] > 0 || retainer?.spans !== undefined;
+    const isThinned = this.cache.edited || retainer?.splitsPrompt || retainer?.spans !== undefined;
     return prefill?.needsEveryToken && isThinned ? undefined : prefill;
   }
 
