@@ -37,7 +37,19 @@ export async function loadOnDevice(
   const workspace = new Workspace(device, sizes.maxBatchedTokens);
   const deviceKind = sizes.device === "cuda" ? "cuda" : "cpu";
   const attentionInput = workspace.floats("branch input", config.hiddenSize);
-  const context: LoadContext = { device, deviceKind, config, shard, shards, weights, workspace, cache, attentionInput };
+  const invariant = sizes.exact && deviceKind === "cpu";
+  const context: LoadContext = {
+    device,
+    deviceKind,
+    invariant,
+    config,
+    shard,
+    shards,
+    weights,
+    workspace,
+    cache,
+    attentionInput,
+  };
   try {
     const rank = new Rank(context, await loadDecoder(context, attentionInputs));
     return { rank, context, cache, weightBytes: weights.loadedBytes };

@@ -59,6 +59,8 @@ struct ListRecord {
   int32_t length;
   // How many of the first entries have a bias.
   int32_t biasedEntries;
+  // Those that a window has let go of, which came before the first.
+  int32_t releasedEntries;
 };
 
 // Counted from the end of a list, since the heads of one sequence may differ in length.

@@ -30,6 +30,7 @@ PagedAttention::Block PagedAttention::findLists(const Attention& attention, cons
   const DirectoryReader::List values = directory.list(sequence, cache, head);
   Block block{};
   block.length = values.length;
+  block.releasedEntries = values.releasedEntries;
   block.valuePages = values.pages.data();
   block.firstToken = sequence.firstRow;
   block.cacheHead = head;
@@ -49,15 +50,32 @@ PagedAttention::Block PagedAttention::findLists(const Attention& attention, cons
 
 const AttentionKernel& PagedAttention::kernelFor(int tokens, int group) const {
   const Form& form = context_.form;
+  if (context_.invariant) return tokens * group >= form.manyRowsFrom ? form.attendManyRows : form.attendFewAsMany;
   const int rows = tokens <= kMostDecodeTokens ? group : tokens * group;
-  if (!context_.exact && form.bfloats && rows >= form.bfloats->attentionFromRows) return form.bfloats->attention;
+  if (form.bfloats && rows >= form.bfloats->attentionFromRows) return form.bfloats->attention;
   return rows >= form.manyRowsFrom ? form.attendManyRows : form.attendFewRows;
+}
+
+void PagedAttention::cutEntries(Block& block, bool decoding, int group) const {
+  block.origin = block.begin;
+  block.splitEntries = kLargeGroupSplitEntries;
+  if (!context_.invariant) {
+    if (decoding && group <= kSmallGroup) block.splitEntries = kSmallGroupSplitEntries;
+    if (!block.shared) block.splitEntries = std::max(block.end - block.begin, 1);
+  } else if (block.begin < block.end) {
+    // Tiles and splits start at fixed places of the sequence. One that a row does not see leaves its bits as they are.
+    const unsigned place = static_cast<unsigned>(block.begin) + (block.biasedEntries ? 0 : block.releasedEntries);
+    block.origin -= static_cast<int>(place % kLargeGroupSplitEntries);
+    block.begin -= static_cast<int>(place % kMaxTileEntries);
+  }
+  block.splits = block.unfinishedSplits = divideUp(std::max(block.end - block.origin, 1), block.splitEntries);
 }
 
 size_t PagedAttention::plan(const Attention& attention, const DirectoryReader& directory) {
   const int group = groupSize(attention);
   blocks_.clear();
-  splits_.clear();
+  tasks_.clear();
+  ownPartialValues_ = 0;
   size_t partialValues = 0;
   for (const SequenceRecord& sequence : directory.sequences()) {
     const int rows = sequence.rowCount * group;
@@ -79,13 +97,14 @@ size_t PagedAttention::plan(const Attention& attention, const DirectoryReader& d
           block.begin = std::min(block.begin, visible.begin);
           block.end = std::max(block.end, visible.end);
         }
-        const int entries = std::max(block.end - block.begin, 1);
-        const int splitEntries = decoding && group <= kSmallGroup ? kSmallGroupSplitEntries : kLargeGroupSplitEntries;
-        block.splitEntries = decoding || blockCount <= kMostBlocksToSplit ? splitEntries : entries;
-        block.splits = block.unfinishedSplits = divideUp(entries, block.splitEntries);
+        block.shared = decoding || blockCount <= kMostBlocksToSplit;
+        cutEntries(block, decoding, group);
+        const size_t values = block.splits > 1 ? partialWidth(attention) * block.splits * block.rowCount : 0;
         block.partialsOffset = partialValues;
-        if (block.splits > 1) partialValues += block.splits * block.rowCount * partialWidth(attention);
-        for (int index = 0; index < block.splits; ++index) splits_.push_back({static_cast<int>(blocks_.size()), index});
+        if (block.shared) partialValues += values;
+        if (!block.shared) ownPartialValues_ = std::max(ownPartialValues_, values);
+        for (int split = 0; split < (block.shared ? block.splits : 1); ++split)
+          tasks_.push_back({static_cast<int>(blocks_.size()), split});
         blocks_.push_back(block);
       }
     }
@@ -102,19 +121,24 @@ void PagedAttention::attend(const Attention& attention) {
     keyWidth += part.queries.width;
     widenedBytes_ += widenedTileBytes(part.keys.cache.pool);
   }
-  context_.reserveThreadScratch(widenedBytes_ + attentionScratchBytes(keyWidth, attention.values.columns.count));
-  context_.pool.forEach(splits_.size(),
-                        [&](int task, int thread) { runSplit(attention, directory, splits_[task], partials, thread); });
+  const size_t kernelBytes = widenedBytes_ + attentionScratchBytes(keyWidth, attention.values.columns.count);
+  context_.reserveThreadScratch(kernelBytes + sizeof(float) * ownPartialValues_);
+  context_.pool.forEach(tasks_.size(), [&](int task, int thread) {
+    Block& block = blocks_[tasks_[task].block];
+    if (block.shared)
+      return runSplit(attention, directory, block, tasks_[task].split, partials + block.partialsOffset, thread);
+    float* own = reinterpret_cast<float*>(context_.threadScratch(thread) + kernelBytes);
+    for (int split = 0; split < block.splits; ++split) runSplit(attention, directory, block, split, own, thread);
+  });
 }
 
-void PagedAttention::runSplit(const Attention& attention, const DirectoryReader& directory, Split split,
+void PagedAttention::runSplit(const Attention& attention, const DirectoryReader& directory, Block& block, int split,
                               float* partials, int thread) {
-  Block& block = blocks_[split.block];
-  const int group = groupSize(attention);
+  const int group = groupSize(attention), start = block.origin + split * block.splitEntries;
   AttentionTask task;
   task.rowCount = block.rowCount;
-  task.begin = block.begin + split.index * block.splitEntries;
-  task.end = std::min(task.begin + block.splitEntries, block.end);
+  task.begin = std::max(start, block.begin);
+  task.end = std::min(start + block.splitEntries, block.end);
   task.values = {attention.values.cache.pool, block.valuePages, attention.values.columns};
   task.keyPartCount = attention.keyPartCount;
   for (int part = 0; part < attention.keyPartCount; ++part) {
@@ -128,7 +152,6 @@ void PagedAttention::runSplit(const Attention& attention, const DirectoryReader&
   task.scratch = task.widened + widenedBytes_;
 
   float unusedLogSumExp;
-  partials += block.partialsOffset;
   for (int index = 0; index < block.rowCount; ++index) {
     const int token = block.firstToken + (block.firstRow + index) / group;
     const int head = block.cacheHead * group + (block.firstRow + index) % group;
@@ -141,7 +164,7 @@ void PagedAttention::runSplit(const Attention& attention, const DirectoryReader&
     row.output = attention.output.values.at(token, head);
     row.logSumExp = attention.output.logSumExp.data ? attention.output.logSumExp.at(token, head) : &unusedLogSumExp;
     if (block.splits > 1) {
-      row.output = partials + (index * block.splits + split.index) * partialWidth(attention);
+      row.output = partials + (index * block.splits + split) * partialWidth(attention);
       row.logSumExp = row.output + attention.values.columns.count;
     }
   }

@@ -12,7 +12,7 @@ namespace headshard::cpu {
 // What the operations of one device share.
 class Context {
  public:
-  Context(const Form& form, int threads, bool exact) : form(form), exact(exact), pool(threads) {}
+  Context(const Form& form, int threads, bool exact) : form(form), exact(exact), invariant(exact), pool(threads) {}
 
   // Gives each thread `bytes` of its own, until the next call.
   void reserveThreadScratch(size_t bytes) {
@@ -34,6 +34,8 @@ class Context {
   const Form form;
   // Nothing is rounded to fewer than 32 bits.
   const bool exact;
+  // A row's bits depend on nothing but its own inputs.
+  const bool invariant;
   ThreadPool pool;
 
  private:

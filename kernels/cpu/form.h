@@ -66,7 +66,8 @@ struct AttentionRow {
 inline constexpr int kMaxAttentionRows = 64;
 inline constexpr int kMaxTileEntries = 128;
 
-// Queries that share a cache head, over the entries [begin, end) of its list.
+// Queries that share a cache head, over the entries [begin, end) of its list. Tiles are counted from `begin`, which may
+// lie before the list.
 struct AttentionTask {
   AttentionRow rows[kMaxAttentionRows];
   int rowCount;
@@ -205,6 +206,8 @@ struct Form {
   // Lanes run along the columns in the first, and along the query rows in the second.
   AttentionKernel attendFewRows;
   AttentionKernel attendManyRows;
+  // For few rows, with the bits of the second.
+  AttentionKernel attendFewAsMany;
   int manyRowsFrom;
   void (*logits)(const LogitsTask& task);
   void (*matchChunk)(const Matching& matching, int firstItem, std::byte* scratch);

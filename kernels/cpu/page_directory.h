@@ -40,6 +40,7 @@ class DirectoryReader {
     std::span<const int32_t> pages;
     int length;
     int biasedEntries;
+    int releasedEntries;
   };
 
   std::span<const SequenceRecord> sequences() const { return sequences_; }
@@ -54,7 +55,7 @@ class DirectoryReader {
     check(list.length >= 0 && list.biasedEntries >= 0, "a page list has a negative length");
     const auto pages = records<int32_t>(list.pagesOffset, divideUp<int64_t>(list.length, cache.pool.pageEntries));
     checkPages(pages.subspan(std::max(list.length - newestEntries, 0) / cache.pool.pageEntries), cache.pool);
-    return {pages, list.length, std::min(list.biasedEntries, list.length)};
+    return {pages, list.length, std::min(list.biasedEntries, list.length), list.releasedEntries};
   }
 
   static void checkPages(std::span<const int32_t> pages, const PagePool& pool) {

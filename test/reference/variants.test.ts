@@ -11,7 +11,7 @@ import {
 } from "../support/reference.ts";
 
 const ONE_SHOT = 512;
-/** Long enough for latent attention to take its expanded form, which then meets cached tokens. */
+/** Later chunks meet cached tokens. */
 const LONG_CHUNK = 61;
 
 const layout = (ranks: number, split: number, chunk: number, blockSize: number) => ({

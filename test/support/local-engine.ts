@@ -10,7 +10,12 @@ import type { StepPlan, StepResult } from "../../proto/generated/headshard/worke
 import { openOffloading } from "../../worker/kv/tiers/open.ts";
 import { loadOnDevice, openDevice } from "../../worker/load-rank.ts";
 
-export type LocalLimits = Omit<SchedulerLimits, "groups" | "sizes" | "decodeContextParallelSize">;
+export type LocalLimits = Omit<SchedulerLimits, "groups" | "sizes" | "decodeContextParallelSize"> & {
+  threads?: number;
+  int8Kv?: boolean;
+  /** The kind that programs are recorded for. A CPU runs them all the same. */
+  device?: string;
+};
 
 const MAX_STEPS = 20_000;
 
@@ -19,7 +24,7 @@ async function formGroup(checkpoint: Checkpoint, limits: LocalLimits, redisUrl: 
   const groups = cacheGroups(config);
   const sizes = { queryHeads: config.queryHeads, blockBytes: groups.map(() => 1) };
   const scheduler = new Scheduler({ ...limits, groups, sizes, decodeContextParallelSize: 1 });
-  const device = openDevice({ threads: 1, exact: true });
+  const device = openDevice({ threads: limits.threads ?? 1, exact: true });
   const assignment = {
     ...limits,
     rankCount: 1,

@@ -8,7 +8,7 @@ import type { Want } from "./tiers/pager.ts";
 
 // The sizes of the records in kernels/core/operations.h.
 const SEQUENCE_WORDS = 3;
-const LIST_WORDS = 3;
+const LIST_WORDS = 4;
 const ROW_WORDS = 3;
 const ALL_ENTRIES = 0x7fffffff;
 
@@ -186,7 +186,7 @@ export class PageDirectoryWriter {
 
   private pushLists(lists: readonly ListRecord[]): number {
     const words: number[] = [];
-    for (const { pagesOffset, length, biased = 0 } of lists) words.push(pagesOffset, length, biased);
+    for (const { pagesOffset, length, biased = 0 } of lists) words.push(pagesOffset, length, biased, 0);
     return this.push(words);
   }
 
@@ -215,7 +215,7 @@ export class PageDirectoryWriter {
   private writeLists(groups: readonly PageLists[], newest: number, gaps?: Gaps): number {
     const first = this.take(LIST_WORDS * groups.reduce((sum, { lengths }) => sum + lengths.length, 0));
     let list = first;
-    for (const [group, { lengths, biased, pages, stride, pageEntries }] of groups.entries()) {
+    for (const [group, { lengths, biased, pages, stride, pageEntries, releasedEntries }] of groups.entries()) {
       const pagesOffset = this.take(pages.length);
       const { ints } = this.words;
       ints.set(pages, pagesOffset);
@@ -227,6 +227,7 @@ export class PageDirectoryWriter {
         ints[list] = start + gap / pageEntries;
         ints[list + 1] = lengths[index] - newest - gap;
         ints[list + 2] = biased[index];
+        ints[list + 3] = releasedEntries;
       }
     }
     return first;

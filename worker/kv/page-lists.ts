@@ -22,6 +22,10 @@ export class PageLists {
     this.biased = new Int32Array(allocators.length);
   }
 
+  get releasedEntries(): number {
+    return this.firstBlock * this.pageEntries;
+  }
+
   /** Makes room for more entries at the end of every list. */
   extend(entries: number): void {
     for (let list = 0; list < this.lengths.length; list++) {

@@ -15,6 +15,8 @@ import type { Workspace } from "./workspace.ts";
 export interface LoadContext {
   device: Device;
   deviceKind: DeviceKind;
+  /** A token's bits must not depend on the chunk that it is in. */
+  invariant: boolean;
   config: ModelConfig;
   shard: Shard;
   shards: readonly Shard[];

@@ -101,6 +101,7 @@ export class PagedEntries {
         words.push(...pages) - pages.length,
         entries,
         Math.floor(entries * BIASED_SHARE),
+        0,
       ]);
       sequenceRecords.push(rowRecords.length / 3, rows, words.length);
       words.push(...listRecords);

@@ -4,7 +4,6 @@
 namespace headshard::cpu::HEADSHARD_FORM {
 namespace {
 
-constexpr int kTile = 64;
 constexpr int kEntriesPerTick = 4;
 
 bool hasWholeChunks(const AttentionTask& task) {
@@ -13,7 +12,8 @@ bool hasWholeChunks(const AttentionTask& task) {
   return whole;
 }
 
-template <class Element>
+// With `AsMany`, every sum takes its terms one by one, as in many_rows.h, and so has the same bits.
+template <class Element, bool AsMany>
 class FewRows {
   static constexpr bool kBytes = std::is_same_v<Element, int8_t>;
   using Read = ChunkOrder<Element>;
@@ -24,21 +24,27 @@ class FewRows {
         entries_(task),
         keyChunks_(entries_.keyChunks),
         valueChunks_(chunksOf(task.values.columns.count)),
+        tile_(AsMany ? tileFor(keyChunks_) : kLongTile),
         queries_(reinterpret_cast<Chunk*>(task.scratch)),
         outputs_(queries_ + task.rowCount * keyChunks_) {}
 
   void run() {
     const int groups = (task_.rowCount + kGroupRows - 1) / kGroupRows;
     const int groupRows = (task_.rowCount + groups - 1) / groups;
-    entries_.startPrefetching(kTile, kTile / kEntriesPerTick * groups * (1 + (valueChunks_ + 1) / 2));
+    entries_.startPrefetching(tile_, tile_ / kEntriesPerTick * groups * (1 + (valueChunks_ + 1) / 2));
     start();
-    for (int first = task_.begin; first < task_.end; first += kTile) {
-      const int count = smaller(kTile, task_.end - first), padded = (count + kLanes - 1) / kLanes * kLanes;
+    for (int first = task_.begin; first < task_.end; first += tile_) {
+      const int count = smaller(tile_, task_.end - first), padded = (count + kLanes - 1) / kLanes * kLanes;
       entries_.find(first, count, padded);
       for (int row = 0; row < task_.rowCount; row += groupRows) {
         withCount<kGroupRows>(smaller(groupRows, task_.rowCount - row), [&](auto rows) {
-          score<rows()>(row, padded);
+          if constexpr (AsMany) {
+            scoreInOrder<rows()>(row, padded);
+          } else {
+            score<rows()>(row, padded);
+          }
           for (int index = 0; index < rows(); ++index) weigh(row + index, index, first, padded);
+          if constexpr (AsMany) sumInOrder<rows()>(row, padded);
           accumulate<rows()>(row, padded);
         });
       }
@@ -83,6 +89,57 @@ class FewRows {
     }
   }
 
+  // Keys are transposed, so that lanes run along the entries.
+  template <int Rows>
+  __attribute__((noinline)) void scoreInOrder(int firstRow, int count) {
+    for (int first = 0; first < count; first += kLanes) {
+      for (int tick = 0; tick < kLanes / kEntriesPerTick; ++tick) entries_.tick();
+      Floats dots[Rows] = {};
+      const Chunk* queries = queries_ + firstRow * keyChunks_;
+      for (int part = 0; part < task_.keyPartCount; ++part) {
+        const PagedEntries& keys = task_.keys[part];
+        forEachChunk(keys.columns.count, [&](int chunk, auto columns) __attribute__((always_inline)) {
+          addColumns(entries_.keys[part] + first, keys.pool.scalesOffset(), keys.columns.start + chunk * kChunkColumns,
+                     columns, queries++, dots);
+        });
+      }
+      UNROLLED_FOR (row, Rows) store(weights_[row] + first, dots[row]);
+    }
+  }
+
+  template <int Rows>
+  INLINE void addColumns(const Element* const* entries, size_t scalesOffset, int start, int columns,
+                         const Chunk* queries, Floats (&dots)[Rows]) {
+    constexpr bool kPairs = std::is_same_v<Element, uint16_t>;
+    Words square[kLanes];
+    UNROLLED_FOR (half, 2) {
+      if (!kPairs || half == 0) {
+        UNROLLED_FOR (entry, kLanes) {
+          square[entry] = kPairs ? loadPartial(entries[entry] + start, 2 * columns)
+                                 : Words(readChunk<true>(entries[entry], scalesOffset, start, columns).halves[half]);
+        }
+        transpose(square);
+      }
+      UNROLLED_FOR (word, kLanes) {
+        const Floats keys = !kPairs ? Floats(square[word]) : half ? highBfloat(square[word]) : lowBfloat(square[word]);
+        UNROLLED_FOR (row, Rows) {
+          const float* query = reinterpret_cast<const float*>(queries + row * keyChunks_);
+          dots[row] = multiplyAdd(keys, splat(query[half * kLanes + word]), dots[row]);
+        }
+      }
+    }
+  }
+
+  // Every lane of a row's sum holds the whole of it.
+  template <int Rows>
+  INLINE void sumInOrder(int firstRow, int count) {
+    float sums[Rows] = {};
+    for (int index = 0; index < count; ++index) {
+      UNROLLED_FOR (row, Rows) sums[row] += weights_[row][index];
+    }
+    UNROLLED_FOR (row, Rows) sums_[firstRow + row] += sums[row];
+  }
+
   // One step of the online softmax: turns a row's logits into weights.
   void weigh(int row, int place, int first, int count) {
     float* weights = weights_[place];
@@ -106,7 +163,7 @@ class FewRows {
     for (int index = 0; index < count; index += kLanes) {
       const Floats powers = powerOfTwo(load(weights + index) - shift);
       store(weights + index, powers);
-      sum += powers;
+      if constexpr (!AsMany) sum += powers;
     }
     sums_[row] = sum;
   }
@@ -153,7 +210,7 @@ class FewRows {
 
   void finish() {
     for (int row = 0; row < task_.rowCount; ++row) {
-      const float factor = finishSoftmax(task_.rows[row], largest_[row], sumLanes(sums_[row]));
+      const float factor = finishSoftmax(task_.rows[row], largest_[row], AsMany ? sums_[row][0] : sumLanes(sums_[row]));
       for (int chunk = 0; chunk < valueChunks_; ++chunk)
         writeOutput(task_, row, chunk, Read::restore(outputs_[row * valueChunks_ + chunk]), factor);
     }
@@ -163,25 +220,30 @@ class FewRows {
   TileEntries<Element> entries_;
   const int keyChunks_;
   const int valueChunks_;
+  const int tile_;
   Chunk* const queries_;
   Chunk* const outputs_;
 
-  alignas(kVectorBytes) float weights_[kGroupRows][kTile];
+  alignas(kVectorBytes) float weights_[kGroupRows][kLongTile];
   Floats decays_[kGroupRows];
   Floats sums_[kMaxAttentionRows];
   float largest_[kMaxAttentionRows];
 };
 
-}  // namespace
-
-void attendFewRows(const AttentionTask& task) {
+template <bool AsMany>
+void runFewRows(const AttentionTask& task) {
   if (task.values.pool.type == ElementType::Int8 && hasWholeChunks(task)) {
-    FewRows<int8_t>(task).run();
+    FewRows<int8_t, AsMany>(task).run();
   } else if (readsAsFloats(task.values.pool)) {
-    FewRows<float>(task).run();
+    FewRows<float, AsMany>(task).run();
   } else {
-    FewRows<uint16_t>(task).run();
+    FewRows<uint16_t, AsMany>(task).run();
   }
 }
+
+}  // namespace
+
+void attendFewRows(const AttentionTask& task) { runFewRows<false>(task); }
+void attendFewAsMany(const AttentionTask& task) { runFewRows<true>(task); }
 
 }  // namespace headshard::cpu::HEADSHARD_FORM

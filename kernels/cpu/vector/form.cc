@@ -16,6 +16,7 @@ extern constinit const Form kForm{
     .readRow = readRow,
     .attendFewRows = {attendFewRows, kMaxAttentionRows},
     .attendManyRows = {attendManyRows, kRowVectors * kLanes},
+    .attendFewAsMany = {attendFewAsMany, kMaxAttentionRows},
     .manyRowsFrom = kLanes == 16 ? 12 : 7,
     .logits = logits,
     .matchChunk = matchChunk,

@@ -15,6 +15,7 @@ void multiplyIntegers(const MatmulTask& task);
 void multiplyFloats(const MatmulTask& task);
 void readRow(const Panels& panels, int row, float* target);
 void attendFewRows(const AttentionTask& task);
+void attendFewAsMany(const AttentionTask& task);
 void attendManyRows(const AttentionTask& task);
 void logits(const LogitsTask& task);
 // What `logits` does for all but a few rows.

@@ -13,7 +13,6 @@ class ManyRows {
   using Element = typename Operands::Element;
   using PerRow = Floats[Vectors];
 
-  static constexpr int kLongTile = 64;
   static constexpr int kDepth = Operands::kDepth;
   static constexpr int kKeyWords = kChunkColumns / kDepth;
   // Entries, or columns of the values, whose sums fit in the registers together.
@@ -26,8 +25,7 @@ class ManyRows {
         softmax_(task),
         keyChunks_(entries_.keyChunks),
         valueChunks_(chunksOf(task.values.columns.count)),
-        // Wide entries go in shorter tiles, to stay in the first-level cache.
-        tile_(keyChunks_ * kChunkColumns > 128 ? kLongTile / 2 : kLongTile),
+        tile_(tileFor(keyChunks_)),
         valuesAreKeys_(kDepth == 1 && entries_.keys[0] == entries_.values &&
                        task.keys[0].columns.start == task.values.columns.start &&
                        task.keys[0].columns.count >= task.values.columns.count),

@@ -12,6 +12,10 @@ inline constexpr float kNoLogit = -1e30f;
 
 INLINE int chunksOf(int columns) { return (columns + kChunkColumns - 1) / kChunkColumns; }
 
+// The tile of kernels for many rows. Wide entries go in shorter ones, to stay in the first-level cache.
+inline constexpr int kLongTile = 64;
+INLINE int tileFor(int keyChunks) { return keyChunks * kChunkColumns > 128 ? kLongTile / 2 : kLongTile; }
+
 struct Chunk {
   Floats halves[2];
 };
@@ -140,8 +144,8 @@ class Lookahead {
   INLINE Lookahead(const PagedEntries& source, int begin, int end)
       : base_(source.pool.data),
         pageBytes_(source.pool.pageBytes()),
-        nextPage_(source.pages + begin / source.pool.pageEntries),
-        endPage_(source.pages + (end + source.pool.pageEntries - 1) / source.pool.pageEntries),
+        nextPage_(source.pages + larger(begin, 0) / source.pool.pageEntries),
+        endPage_(source.pages + (larger(end, 0) + source.pool.pageEntries - 1) / source.pool.pageEntries),
         offset_(pageBytes_),
         stepBytes_(kPagesAbreast * pageBytes_ / divideUp<size_t>(pageBytes_, kLine)) {}
 
@@ -196,14 +200,14 @@ class TileEntries {
   }
 
   INLINE void find(int first, int count, int padded) {
-    findEntries(task_.values, first, count, padded, values);
+    findOrRepeat(task_.values, first, count, padded, values);
     for (int part = 0; part < task_.keyPartCount; ++part) {
-      if (keys[part] != values) findEntries(task_.keys[part], first, count, padded, ownKeys_[part]);
+      if (keys[part] != values) findOrRepeat(task_.keys[part], first, count, padded, ownKeys_[part]);
     }
     if constexpr (std::is_same_v<Element, Widened>) {
       if (task_.values.pool.type == ElementType::Int8) widen(count, padded);
     }
-    biased = first < task_.biasedEntries;
+    biased = first >= 0 && first < task_.biasedEntries;
     if (biased) readBiases(task_, first, smaller(count, task_.biasedEntries - first), padded, biases);
   }
 
@@ -233,6 +237,14 @@ class TileEntries {
   float biases[kMaxTileEntries];
 
  private:
+  // Places before the list's start, which no row sees, repeat its first entry.
+  static INLINE void findOrRepeat(const PagedEntries& source, int first, int count, int padded,
+                                  const Element** entries) {
+    const int missing = smaller(larger(-first, 0), count - 1);
+    findEntries(source, larger(first, 0), count - missing, padded - missing, entries + missing);
+    for (int index = 0; index < missing; ++index) entries[index] = entries[missing];
+  }
+
   INLINE void widen(int count, int padded) {
     const PagePool& pool = task_.values.pool;
     widenEntries(pool, {0, pool.width}, count, padded, values, task_.widened);

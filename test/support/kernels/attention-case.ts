@@ -15,6 +15,8 @@ export interface AttentionSequence extends SequenceRows {
   queries: number[][][];
   /** By list of the first pool, for its first entries. */
   biases?: number[][];
+  /** How many entries came before the first. */
+  released?: number;
 }
 
 export interface AttentionCase {
@@ -157,6 +159,7 @@ export async function runAttention(device: Device, attentionCase: AttentionCase)
       sequence.entries[at].map((list, head) => ({
         ...pool.place(list, storedFrom(sequence, 0)),
         biased: at ? 0 : sequence.biases?.[head].length,
+        released: sequence.released,
       })),
     );
     return { ...sequence, lists: [otherLayer, ...lists] };

@@ -20,6 +20,8 @@ export interface PageList {
   length: number;
   /** How many of the first entries have a bias. */
   biased?: number;
+  /** How many came before the first. */
+  released?: number;
 }
 
 /** How many entries the rows from `firstRow` on add to each list. */
@@ -34,10 +36,11 @@ export function directoryOf(device: Device, sequences: (SequenceRows & { lists: 
   const rowRecords: number[][] = [];
   for (const sequence of sequences) {
     const { lists, windows, unstored = [], gap = 0 } = sequence;
-    const listRecords = lists.flatMap(({ pages, length, biased = 0 }) => [
+    const listRecords = lists.flatMap(({ pages, length, biased = 0, released = 0 }) => [
       words.push(...pages) - pages.length,
       length,
       biased,
+      released,
     ]);
     rowRecords.push(...times(gap, () => [-1, -1, -1]));
     sequenceRecords.push(rowRecords.length, windows.length, words.length);

@@ -51,6 +51,7 @@ function choose(device: Device, jobs: Job[], p1: number, p2: number, pageEntries
       ),
       -1,
       0,
+      0,
     ]);
   const records = jobs.map((job, head) => [
     ...[head, job.shares.length, place(index, job.index), job.index.length, place(words, job.pages), job.length],

@@ -101,6 +101,8 @@ export function attendInCheaperForm(
   };
   // A rank that serves its partners' heads lacks their matrices, so it cannot rebuild their keys.
   if (context.shard.tokenSplit.count > 1) return absorbAll;
+  // The forms round differently, and a decoded token can only be absorbed.
+  if (context.invariant) return absorbAll;
 
   const isCheaper = expandingIsCheaper(absorbed, expanded);
   const expands = ({ plain, rows, position }: Segment) => plain && isCheaper(rows, position);

@@ -125,7 +125,7 @@ export const sparseCases: Case[] = [
       const { rows: clusters, width: length, random } = trial;
       const shares = trial.input(1, clusters, HEADS, () => random.below(30));
       const index = trial.ints(times(length, () => random.below(clusters + 1) - 1));
-      const [lists, pages] = [9 * HEADS, 15 * HEADS];
+      const [lists, pages] = [9 * HEADS, 17 * HEADS];
       const jobs = times(HEADS, (head) => [
         head,
         clusters,
@@ -133,11 +133,11 @@ export const sparseCases: Case[] = [
         length - 9,
         pages,
         length,
-        lists + 6 * head,
-        lists + 6 * head + 3,
+        lists + 8 * head,
+        lists + 8 * head + 4,
         100,
       ]);
-      const records = times(2 * HEADS, (list) => [pages + (1 + list) * length, 0, 0]);
+      const records = times(2 * HEADS, (list) => [pages + (1 + list) * length, 0, 0, 0]);
       const words = wordsInPlace(
         trial,
         [...jobs.flat(), ...records.flat(), ...random.permutation(length)],
