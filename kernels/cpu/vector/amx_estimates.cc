@@ -25,14 +25,14 @@ struct TileProducts {
   // Rows past the count hold anything, which stays in their own products.
   template <int Vectors>
   static INLINE void multiply(const float* rows, size_t stride, int count, const Floats* tile, int width,
-                              Floats (&products)[kRows][Vectors]) {
+                              Floats (*products)[Vectors]) {
     configureTiles();
     for (int row = 0; row < count; row += 2 * kLanes) {
       withCount<2>(divideUp(count - row, kLanes), [&](auto halves) {
         for (int vector = 0; vector < Vectors; vector += 2) {
           withCount<2>(Vectors - vector, [&](auto vectors) {
             multiplySquare<TileSums<halves(), vectors()>>(rows + row * stride, stride, tile + vector, width,
-                                                          &products[row][vector], Vectors);
+                                                          products[row] + vector, Vectors);
           });
         }
       });

@@ -14,7 +14,7 @@ struct FloatProducts {
 
   template <int Vectors>
   static INLINE void multiply(const float* rows, size_t stride, int count, const Floats* tile, int width,
-                              Floats (&products)[kRows][Vectors]) {
+                              Floats (*products)[Vectors]) {
     Floats sums[kRows][Vectors];
     multiplyBand(rows, stride, count, tile, kVectors, width, sums);
     UNROLLED_FOR (row, kRows) {

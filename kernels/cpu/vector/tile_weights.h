@@ -126,7 +126,7 @@ class TileWeights {
     for (int first = 0; first < keys; first += Products::kRows) {
       const int count = smaller(Products::kRows, keys - first);
       Products::multiply(space_.keys + first * stride, stride, count, queriesOf(firstVector), prompt_.width(),
-                         reinterpret_cast<Floats(&)[Products::kRows][Vectors]>(logits[first]));
+                         logits + first);
     }
     for (int key = 0; key < keys; ++key) {
       UNROLLED_FOR (vector, Vectors) logits[key][vector] = multiplyAdd(logits[key][vector], scale, splat(biases_[key]));
