@@ -40,6 +40,15 @@ describe("the demo model's artifacts", async () => {
     }
   });
 
+  test("serve the default settings of the sparse prefill methods", async () => {
+    const [{ trianglemix }, { sale }, { delta }] = await Promise.all(["trianglemix", "sale", "delta"].map(shipped));
+    expect(trianglemix?.curve.map(({ start }) => start)).toContain(trianglemix?.start);
+    expect(sale).toMatchObject({ block: 64, keyBlock: 32, local: 192, bits: 8 });
+    expect(delta?.tables.filter(({ coverage }) => coverage === 0.9)).toMatchObject(
+      (["dpxa", "xattention"] as const).map((mode) => ({ mode, block: 64, cosine: delta?.cosines?.[mode] })),
+    );
+  });
+
   test("name no folder of the machine that made them", () => {
     for (const name of readdirSync(folder)) {
       const { model, about } = JSON.parse(readFileSync(join(folder, name), "utf8"));
