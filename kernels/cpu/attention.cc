@@ -11,7 +11,7 @@ constexpr int kLargeGroupSplitEntries = 1024;
 constexpr int kSmallGroup = 4;
 // Up to here a chunk is treated as decoding, so that drafted tokens get the same bits as they would one at a time.
 constexpr int kMostDecodeTokens = 8;
-// A longer chunk with more blocks than this keeps the threads busy without splitting its entries.
+// Longer chunks with more blocks than this among them keep the threads busy without splitting their entries.
 constexpr int kMostBlocksToSplit = 4;
 constexpr int kRowAlignment = 8;
 // Below every log-sum-exp but that of no entries, which is minus infinity.
@@ -77,6 +77,10 @@ size_t PagedAttention::plan(const Attention& attention, const DirectoryReader& d
   tasks_.clear();
   ownPartialValues_ = 0;
   size_t partialValues = 0;
+  int64_t longRows = 0;
+  for (const SequenceRecord& sequence : directory.sequences()) {
+    if (sequence.rowCount > kMostDecodeTokens) longRows += int64_t{sequence.rowCount} * group;
+  }
   for (const SequenceRecord& sequence : directory.sequences()) {
     const int rows = sequence.rowCount * group;
     const AttentionKernel& kernel = kernelFor(sequence.rowCount, group);
@@ -97,7 +101,7 @@ size_t PagedAttention::plan(const Attention& attention, const DirectoryReader& d
           block.begin = std::min(block.begin, visible.begin);
           block.end = std::max(block.end, visible.end);
         }
-        block.shared = decoding || blockCount <= kMostBlocksToSplit;
+        block.shared = decoding || longRows <= kMostBlocksToSplit * kernel.mostRows;
         cutEntries(block, decoding, group);
         const size_t values = block.splits > 1 ? partialWidth(attention) * block.splits * block.rowCount : 0;
         block.partialsOffset = partialValues;
