@@ -3,6 +3,9 @@
 {{- if not $v.image.repository }}
 {{- fail "set image.repository: build deploy/cpu.Dockerfile or deploy/cuda.Dockerfile, and push it to your registry" }}
 {{- end }}
+{{- if not (regexMatch "^[a-z]" (include "headshard.fullname" .)) }}
+{{- fail "a Service's name must start with a letter: rename the release, or set fullnameOverride" }}
+{{- end }}
 
 {{- if mod $v.engine.tensorParallelSize $v.workers.podsPerGroup }}
 {{- fail (printf "engine.tensorParallelSize (%d) must be a multiple of workers.podsPerGroup (%d)" (int $v.engine.tensorParallelSize) (int $v.workers.podsPerGroup)) }}
@@ -52,9 +55,14 @@
 {{- $valueOf = merge $valueOf (dict "tp" "engine.tensorParallelSize" "tensor-parallel-size" "engine.tensorParallelSize" "local-ranks" "workers.podsPerGroup" "dp" "workers.replicaCount" "data-parallel-size" "workers.replicaCount") }}
 {{- $valueOf = merge $valueOf (dict "model" "modelURL" "revision" "modelRevision" "device" "workers.device" "shutdown-timeout" "shutdownTimeoutSeconds") }}
 {{- $valueOf = merge $valueOf (dict "host" "listenAddress" "port" "service.port" "grpc-port" "service.grpcPort" "ssl-certfile" "tls.existingSecret" "ssl-keyfile" "tls.existingSecret") }}
+{{- $chartSets := list "worker-host" "worker-port" "coordinator" "coordinator-pool" "group" "health-host" "health-port" }}
 {{- range concat $v.engine.extraArgs $v.workers.extraArgs }}
 {{- $flag := regexFind "^--?[\\w-]+" . }}
-{{- with get $valueOf ($flag | replace "_" "-" | trimAll "-") }}
+{{- $name := $flag | replace "_" "-" | trimAll "-" }}
+{{- if has $name $chartSets }}
+{{- fail (printf "extraArgs may not hold %s: the chart's Services, probes and groups depend on its own" $flag) }}
+{{- end }}
+{{- with get $valueOf $name }}
 {{- fail (printf "extraArgs may not hold %s: set %s instead" $flag .) }}
 {{- end }}
 {{- end }}

@@ -243,6 +243,10 @@ test("the longest release names give distinct names that a StatefulSet may have"
   for (const name of names) expect(name).toMatch(/^[a-z][a-z0-9-]{0,50}[a-z0-9]$/);
 });
 
+test("a release whose name cannot begin a Service's is refused", async () => {
+  expect((await helm("template", { name: "70b" })).stderr).toMatch("set fullnameOverride");
+});
+
 const keda = { enabled: true, prometheusAddress: "http://prometheus", query: "up" };
 
 test.each<[object, string | RegExp]>([
@@ -259,6 +263,9 @@ test.each<[object, string | RegExp]>([
   [{ keda: { ...keda, query: "" } }, "keda needs serviceMonitor.enabled"],
   [{ engine: { extraArgs: ["--api_key=hush"] } }, "may not hold --api_key: set apiKey instead"],
   [{ engine: { extraArgs: ["-tp", "2"] } }, "set engine.tensorParallelSize instead"],
+  [{ engine: { extraArgs: ["--worker-port=1"] } }, "may not hold --worker-port"],
+  [{ workers: { extraArgs: ["--group", "a"] } }, "may not hold --group"],
+  [{ nameOverride: "a".repeat(64) }, "nameOverride"],
   [{ apiKey: { value: "a", existingSecret: "b" } }, "apiKey.value or apiKey.existingSecret, not both"],
   [{ apiKey: { value: "a", enabled: false } }, "would take requests from anyone"],
   [{ modelVolume: { readOnly: true } }, "needs a modelVolume.existingClaim"],
