@@ -16,7 +16,7 @@ export interface Survey {
 export type Resolve = (host: string) => Promise<{ address: string; family: number }[]>;
 
 /**
- * A group stays where it is, unless another coordinator has two groups fewer and it is the last here by name. So one
+ * A group stays where it is, unless another coordinator has two groups fewer and it is the last in its own's list. So one
  * group moves at a time, and only for a gain. A new group goes to the emptiest.
  */
 export function chooseCoordinator(group: string, surveys: readonly Survey[]): string | undefined {
@@ -25,7 +25,7 @@ export function chooseCoordinator(group: string, surveys: readonly Survey[]): st
   const home = byLot.find(({ groups }) => groups.includes(group));
   const [emptiest] = byLot.toSorted((one, other) => one.groups.length - other.groups.length);
   if (!home) return emptiest?.address;
-  const moves = home.groups.length >= emptiest.groups.length + 2 && home.groups.every((other) => other <= group);
+  const moves = home.groups.length >= emptiest.groups.length + 2 && home.groups.at(-1) === group;
   return (moves ? emptiest : home).address;
 }
 

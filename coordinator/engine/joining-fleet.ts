@@ -63,8 +63,12 @@ export class JoiningFleet implements Fleet {
     for (const other of this.replicas) if (!showsFailure(other) && !this.isManned(other)) this.forget(other);
   }
 
+  /** The last is the one to move to another coordinator, so those that do not serve come after those that do. */
   groupNames(): string[] {
-    return this.replicas.filter((replica) => this.isManned(replica)).map(({ name }) => name);
+    const manned = this.replicas.filter((replica) => this.isManned(replica));
+    const namesOf = (serving: boolean) =>
+      manned.filter(({ state }) => (state === "ready") === serving).map(({ name }) => name);
+    return [...namesOf(true).sort(), ...namesOf(false).sort()];
   }
 
   async close(): Promise<void> {

@@ -10,6 +10,7 @@ import { readManifest } from "../../common/installation.ts";
 import type { Engine, EngineOptions } from "../../coordinator/engine/engine.ts";
 import { startEngine } from "../../coordinator/engine/start.ts";
 import { joinCoordinator } from "../../worker/coordinator-link.ts";
+import { chooseCoordinator, surveyPool } from "../../worker/coordinator-pool.ts";
 import { engineOptions } from "../support/engine-inputs.ts";
 import { freePort } from "../support/free-port.ts";
 import { fixturePath } from "../support/real-server.ts";
@@ -26,13 +27,18 @@ async function start(port: number, overrides: Partial<EngineOptions> = {}): Prom
   return engine;
 }
 
-async function joinAs(group: string, port: number) {
+function settingsOf(group: string, port: number) {
   const model = { modelPath: checkpoint.path, modelFingerprint: fingerprintOf(checkpoint) };
   const settings = { coordinator: `127.0.0.1:${port}`, secret: SECRET, version: readManifest().version, group };
+  return { ...settings, ...model, devices: ["cpu" as const], hasGloo: false };
+}
+
+async function joinAs(group: string, port: number, loads = true) {
   const place = { workerId: group, localRank: 0, localRanks: 1 };
-  const link = await joinCoordinator({ ...settings, ...model, devices: ["cpu"], hasGloo: false }, place, () => {});
+  const link = await joinCoordinator(settingsOf(group, port), place, () => {});
   onTestFinished(() => link.close());
   await link.receive("assignment");
+  if (!loads) return link;
   link.send({ loaded: { kernelForm: "", deviceName: "", weightBytes: "5", hostBytes: `${8e9}`, gpu: null } });
   await link.receive("pool");
   link.send({ ready: { poolBytes: "6", pool: null } });
@@ -81,6 +87,17 @@ test("a worker is not turned away by a coordinator that is still waiting for its
   await once(silent, "connection");
   const [engine] = await Promise.all([starting, joinAs("a", port)]);
   await expectStates(engine, "a ready");
+});
+
+test("when a coordinator comes back, a group that is still loading moves to it, and the serving one stays", async () => {
+  const port = await freePort();
+  const engine = await start(port);
+  await joinAs("b", port);
+  await joinAs("a", port, false);
+  await expectStates(engine, "b ready", "a starting");
+  const { surveys } = await surveyPool({ ...settingsOf("a", port), coordinatorName: "127.0.0.1" }, 1);
+  const homeOf = (group: string) => chooseCoordinator(group, [...surveys, { address: "back", groups: [] }]);
+  expect(["a", "b"].map(homeOf)).toEqual(["back", `127.0.0.1:${port}`]);
 });
 
 test("a worker that every coordinator of its pool refuses gives up", async () => {
