@@ -68,8 +68,10 @@ export class Running {
   }
 
   /** The length of its next chunk, given at least `fewestRows`. */
-  chunkLength(rows: number): number {
-    const { computed, alignment } = this.sequence;
+  chunkLength(offered: number): number {
+    const { computed, alignment, promptEnd, request } = this.sequence;
+    const longest = computed < promptEnd ? request.prefill?.reading.longestChunk : undefined;
+    const rows = Math.min(offered, longest ?? offered);
     return rows >= this.rowsToLimit ? this.rowsToLimit : rows - ((computed + rows) % alignment);
   }
 

@@ -219,6 +219,33 @@ test("a bad parameter is refused by name", async () => {
   await server.expectIdle();
 });
 
+test("parameters at the ends of their ranges leave the ranks running", async () => {
+  const server = await serveModel(modelPath, { tensorParallelSize: 2, maxNumBatchedTokens: 40, threads: 1 });
+  const most = 2 ** 24;
+  const extremes = [
+    `trianglemix:start=0,window=1,last=0,sink=${most},shallow=hasa,shallow.segment=1`,
+    `trianglemix:start=1,window=${most},shallow=hasa,shallow.segment=1,shallow.tail=0,shallow.sink=0,holdout=3`,
+    "hasa:segment=1,tail=0,sink=50",
+    `bfla:dense-below=0,block=1,group=1,mass=0,local=0,stride=9e15,salt=${most},random=1e-300`,
+    `bfla:dense-below=0,block=40,group=1,local=${most}`,
+    "sale:dense-below=0,block=1,key-block=1,local=1,tau=1,bits=2",
+    `sale:dense-below=0,block=1,key-block=1,local=${most},tau=0,holdout=60`,
+    ...["-1", "2"].flatMap((cosine) =>
+      [
+        "block=1,tau=0,counts=on",
+        "block=1,mode=xattention,cell=1,tau=0,raw=0",
+        "block=37,mode=xattention,cell=37,coverage=0,raw=1,holdout=2",
+        `block=1,mode=kv,segment=${most},pack=1,exact=0`,
+        `block=1,mode=kv,segment=1,pack=${most},exact=${most}`,
+      ].map((rule) => `delta:dense-below=0,cosine=${cosine},${rule}`),
+    ),
+  ];
+  for (const { logprobs } of await Promise.all(extremes.map((prefill) => score(server, { prefill }, promptOf(61)))))
+    expect(logprobs.filter(Number.isFinite)).toHaveLength(60);
+  expect(server.status().failures).toBe(0);
+  await server.expectIdle();
+});
+
 test("virtual heads refuse the methods that need each head's own keys", async () => {
   const server = await serveModel(sparseFixture("prefill", "mea").modelPath, { threads: 1 });
   for (const prefill of ["sale", "delta", "trianglemix:shallow=sale"]) await expectRefused(server, prefill, "virtual");

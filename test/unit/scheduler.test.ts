@@ -20,6 +20,15 @@ describe("batching", () => {
     expect(rig.chunkLengths()).toEqual([[2], [1, 7], [1, 7], [1, 3], [1, 1], []]);
   });
 
+  test("a prefill policy's longest chunk holds in its prompt, and leaves the rest of the step to others", () => {
+    const rig = new SchedulerRig({ maxNumBatchedTokens: 16 });
+    const prefill = { name: "bfla" as const, reading: { settings: {}, alignment: 3, longestChunk: 6 } };
+    rig.scheduler.add(tokenRequest(tokensFrom(10, 14), 1, { prefill }));
+    rig.scheduler.add(tokenRequest(tokensFrom(40, 9), 1));
+    rig.drain();
+    expect(rig.chunkLengths()).toEqual([[6, 9], [6], [2], []]);
+  });
+
   test("a pool with room for every request at full length admits them all at once", () => {
     const rig = new SchedulerRig({ poolBlocks: 12 });
     for (const first of [10, 30, 50, 70]) rig.scheduler.add(tokenRequest(tokensFrom(first, 10), 2));

@@ -19,6 +19,6 @@ export const bfla = readingMethod({
   prepare({ "dense-below": denseBelow, local, ...settings }, setting) {
     checkDivides("bfla", ["group", settings.group], ["block", settings.block]);
     const band = Math.max(1, Math.ceil(local / settings.block));
-    return planBlockwise("bfla", { ...settings, band }, denseBelow, setting);
+    return planBlockwise("bfla", { ...settings, band }, { denseBelow, cell: ["group", settings.group] }, setting);
   },
 });

@@ -36,6 +36,11 @@ export const delta = readingMethod({
     );
     const tau: HeadValues = own.tau ?? table?.tau ?? coverage;
     const settings = { ...own, cosine, tau, counted: counts === "on", segment: mode === "kv" ? own.segment : block };
-    return planBlockwise("delta", settings, denseBelow, setting);
+    return planBlockwise(
+      "delta",
+      settings,
+      { denseBelow, cell: mode === "xattention" ? ["cell", own.cell] : undefined },
+      setting,
+    );
   },
 });

@@ -12,6 +12,6 @@ export const hasa = readingMethod({
     ({ segment, tail, sink }) =>
     (length) => {
       const tailFrom = segment * Math.floor(Math.max(0, length - tail) / segment);
-      return tailFrom > segment ? { settings: { segment, sink, tailFrom } } : undefined;
+      return tailFrom - segment > sink ? { settings: { segment, sink, tailFrom } } : undefined;
     },
 });

@@ -11,6 +11,8 @@ export interface Reading<Settings = unknown> {
   watched?: number;
   /** It chooses for blocks of so many rows, so a chunk of the prompt ends on a multiple of it. */
   alignment?: number;
+  /** A multiple of the alignment. A longer chunk of the prompt would take too much working memory. */
+  longestChunk?: number;
   /** Each time so many tokens are decoded, they are computed again densely. */
   rectifyEvery?: number;
   /** The entries per head that a step reads of a context, if it leaves the other pages alone. */

@@ -40,7 +40,7 @@ export const sale = readingMethod({
     return planBlockwise(
       "sale",
       { ...shape, last, tau: tau ?? thresholdsFor(shape, error, setting) },
-      denseBelow,
+      { denseBelow, keyBlock: ["key-block", keyBlock] },
       setting,
     );
   },

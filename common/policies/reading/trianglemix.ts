@@ -28,12 +28,13 @@ export const trianglemix = readingMethod({
     if (name === "dense" && values.size > 0) throw new UserError("trianglemix's shallow.KEY needs a method in shallow");
     const method: ReadingMethod | undefined = name === "dense" ? undefined : shallowMethods[name];
     const planShallow = method?.prepare(readParameters({ name, values }, method.parameters), setting, new Map());
+    const hasShallowLayers = globalLayers(config).some((layer) => layer < start);
     const hasDeepLayers = globalLayers(config).some((layer) => layer >= start);
     return (length) => {
-      const reading = planShallow?.(length);
+      const reading = hasShallowLayers ? planShallow?.(length) : undefined;
       if (!reading && !(hasDeepLayers && length > sink + window + last)) return undefined;
       const shallow = reading && { name: name as ShallowName, settings: reading.settings };
-      return { settings: { start, sink, window, denseFrom: length - last, shallow }, alignment: reading?.alignment };
+      return { ...reading, settings: { start, sink, window, denseFrom: length - last, shallow } };
     };
   },
 });
