@@ -32,8 +32,8 @@ function toJson({ text, tokenIds, finishReason, usage }: Reply): string {
       completion_tokens: usage?.completionTokens,
       cached_tokens: usage?.cachedTokens,
       kv: usage?.kv && {
-        dense_bytes: Number(usage.kv.denseBytes),
-        held_bytes: Number(usage.kv.heldBytes),
+        dense_bytes: usage.kv.denseBytes,
+        held_bytes: usage.kv.heldBytes,
         prefill_read_fraction: usage.kv.prefillReadFraction,
         decode_read_fraction: usage.kv.decodeReadFraction,
       },

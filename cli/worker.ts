@@ -4,8 +4,8 @@ import { Command, InvalidArgumentError } from "commander";
 
 import type { Logger } from "pino";
 import { UserError } from "../common/errors.ts";
+import { addressOfPeer } from "../common/grpc-security.js";
 import { glooAddonPath, readManifest } from "../common/installation.ts";
-import { addressOfPeer } from "../common/ranks/link.ts";
 
 import type { JoinSettings } from "../common/ranks/settings.ts";
 import { checkDriver, chooseDevice } from "./device-choice.ts";

@@ -1,11 +1,11 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { fileURLToPath } from "node:url";
+import { packageRoot } from "./package-root.js";
 
 export { cacheDirectory } from "./cache-directory.js";
+export { packageRoot };
 
-/** The launcher sets both variables; the fallbacks serve tests, which import the sources in place. */
-export const packageRoot = process.env.HEADSHARD_PACKAGE_ROOT ?? fileURLToPath(new URL("..", import.meta.url));
+/** The launcher sets the variable; the fallback serves tests, which import the sources in place. */
 const buildDirectory = process.env.HEADSHARD_BUILD_DIR ?? join(packageRoot, "build");
 
 /** For a bundle started from here, which cannot tell either from its own path. */

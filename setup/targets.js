@@ -25,7 +25,7 @@ function bundleSources(name, folders) {
 
 /** @type {Target} */
 export const cliTarget = {
-  ...bundleSources("cli", ["coordinator", "worker", "kernels"]),
+  ...bundleSources("cli", ["client", "coordinator", "worker", "kernels"]),
   output: "js/cli.js",
   build: async (layout) => (await import("./bundle.js")).bundleCli(layout),
 };

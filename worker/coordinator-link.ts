@@ -2,16 +2,9 @@ import { on } from "node:events";
 import { hostname } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Client, type ClientDuplexStream, type MethodDefinition, type StatusObject, status } from "@grpc/grpc-js";
-import { channelSecurity } from "../common/grpc-security.ts";
+import { addressOfPeer, channelSecurity } from "../common/grpc-security.js";
 import { packageRoot } from "../common/installation.ts";
-import {
-  addressOfPeer,
-  HANDSHAKE_DEADLINE_MS,
-  isProof,
-  keepaliveOptions,
-  newNonce,
-  proofOf,
-} from "../common/ranks/link.ts";
+import { HANDSHAKE_DEADLINE_MS, isProof, keepaliveOptions, newNonce, proofOf } from "../common/ranks/link.ts";
 import type { JoinSettings, LocalPlace } from "../common/ranks/settings.ts";
 import type { JoinRequest, JoinResponse, Welcome } from "../proto/generated/headshard/worker/v1/worker.ts";
 import { loadJoinMethod } from "../proto/join-method.ts";

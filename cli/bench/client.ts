@@ -47,8 +47,8 @@ export function reasonIn(body: string): string {
 }
 
 /** Only notes the time of each piece while the server works, since the two share the cores. */
-export function receive<Piece>(reply: Readable, onPiece?: OnPiece): Promise<{ at: number; piece: Piece }[]> {
-  const pieces: { at: number; piece: Piece }[] = [];
+function receive(reply: Readable, onPiece?: OnPiece): Promise<{ at: number; piece: Buffer }[]> {
+  const pieces: { at: number; piece: Buffer }[] = [];
   return new Promise((resolve, reject) => {
     reply.on("data", (piece) => {
       const at = performance.now();

@@ -39,11 +39,3 @@ export function keepaliveOptions(silenceMs: number | undefined): Record<string, 
   const interval = Math.ceil(silenceMs / 4);
   return { "grpc.keepalive_time_ms": interval, "grpc.keepalive_timeout_ms": silenceMs - interval };
 }
-
-/** The IP address in what gRPC calls a peer. */
-export function addressOfPeer(peer: string): string {
-  return peer
-    .replace(/:\d+$/, "")
-    .replace(/^\[|\]$/g, "")
-    .replace(/^::ffff:(?=\d+\.)/, "");
-}

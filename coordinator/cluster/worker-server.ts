@@ -1,9 +1,9 @@
 import { promisify } from "node:util";
 import { type MethodDefinition, Server, ServerCredentials, type ServerDuplexStream, status } from "@grpc/grpc-js";
 import type { Logger } from "pino";
+import { addressOfPeer } from "../../common/grpc-security.js";
 import { packageRoot } from "../../common/installation.ts";
 import {
-  addressOfPeer,
   HANDSHAKE_DEADLINE_MS,
   isProof,
   keepaliveOptions,

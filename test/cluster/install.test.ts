@@ -19,7 +19,7 @@ const env = Object.fromEntries(
 
 async function succeed(command: string[], cwd: string): Promise<string> {
   const { code, stdout, stderr } = await runCommand(command, { cwd, env });
-  expect(code, stderr).toBe(0);
+  expect(code, stderr + stdout).toBe(0);
   return stdout;
 }
 
@@ -57,11 +57,33 @@ async function compileBinding(installed: string): Promise<void> {
   expect(existsSync(join(objects, "CMakeFiles/headshard.dir/binding/addon.cc.o"))).toBe(true);
 }
 
+const CLIENT_SCRIPT = `import { HeadshardClient, NotFoundError } from "headshard";
+
+export async function ask(address: string): Promise<string> {
+  const client = new HeadshardClient({ address });
+  const request = { prompt: "The capital of France is", maxTokens: 2, sampling: { temperature: 0 } };
+  let text = "";
+  for await (const { choices } of client.generateStream(request)) text += choices[0].text;
+  // @ts-expect-error A request has one input.
+  await client.generate({ ...request, tokens: { ids: [1] } }).catch(() => {});
+  const error = await client.getModelInfo({ model: "other" }).catch((error) => error);
+  return error instanceof NotFoundError ? text + error.code : text;
+}`;
+
+/** Compiles a program against the package's declarations, and runs it with nothing but Node. */
+async function askWithClient(project: string, address: string): Promise<string> {
+  writeFileSync(join(project, "ask.mts"), CLIENT_SCRIPT);
+  const tsc = join(packageRoot, "node_modules", ".bin", "tsc");
+  await succeed([tsc, "--strict", "--module", "nodenext", "--target", "es2022", "ask.mts"], project);
+  const script = 'import("./ask.mjs").then(({ ask }) => ask(process.argv[1])).then(console.log)';
+  return succeed([process.execPath, "-e", script, address], project);
+}
+
 test.each([
   ["a tarball", pack],
   ["a git URL", commit],
 ])(
-  "installed from %s with no install scripts, it serves the demo model",
+  "installed from %s with no install scripts, it serves the demo model to its own client",
   async (_source, publish) => {
     const folder = scratchFolder();
     const project = join(folder, "my project");
@@ -86,6 +108,7 @@ test.each([
     ];
     expect(await succeed([headshard, "generate", "--address", grpc, ...question], project)).toContain("Paris");
     expect((await fetch(`${http}/health`)).status).toBe(200);
+    expect(await askWithClient(project, grpc)).toMatch(/Paris.*NOT_FOUND/);
   },
   TIMEOUT_MS,
 );

@@ -1,0 +1,3 @@
+// What `import ... from "headshard"` gives. It is plain JavaScript, so that it runs with nothing built.
+export { HeadshardClient } from "./client.js";
+export * from "./errors.js";
