@@ -21,6 +21,20 @@ export interface SamplingRequest {
   seed?: bigint;
 }
 
+/** What the whole reply must be. `schema` is a parsed JSON Schema, and `object` is any JSON object. */
+export type ConstraintShape =
+  | { kind: "json"; schema: unknown }
+  | { kind: "object" }
+  | { kind: "regex"; pattern: string }
+  | { kind: "choice"; choices: readonly string[] };
+
+export type Constraint = ConstraintShape & {
+  /** The request field that a refusal names. Default: `structured_outputs`. */
+  param?: string;
+  /** The reply is free up to and including this token, such as the end of a reasoning block. */
+  afterToken?: number;
+};
+
 /** A request as the client made it, in no protocol's terms. Its values are not yet checked. */
 export interface GenerationRequest {
   prompts: readonly PromptInput[];
@@ -33,6 +47,10 @@ export interface GenerationRequest {
   stop?: readonly string[];
   stopTokenIds?: readonly number[];
   ignoreEos?: boolean;
+  /** No stop token is drawn, and no stop string counts, before so many tokens. */
+  minTokens?: number;
+  allowedTokenIds?: readonly number[];
+  constraint?: Constraint;
   /** Keep the stop string, or the stop token's text, in the reply. */
   includeStop?: boolean;
   /** Default: true. */
