@@ -4,6 +4,7 @@ import { InvalidRequestError } from "../generation/errors.ts";
 import { detokenize, tokenize } from "../generation/prompt.ts";
 import type { TextInput } from "../generation/request.ts";
 import { checkModelName, type ServedModel } from "../generation/served-model.ts";
+import { TOKEN_NAMES } from "../text/text-model.ts";
 import { tokenList } from "./fields.ts";
 import { readFields } from "./json-body.ts";
 import { readChat } from "./messages.ts";
@@ -34,6 +35,15 @@ export function addTokenizerRoutes(app: FastifyInstance, model: ServedModel): vo
     const fields = readFields(detokenizeFields, body);
     checkModelName(model, fields.model);
     return { prompt: detokenize(model, fields.tokens, fields.skip_special_tokens) };
+  });
+
+  app.get("/tokenizer_info", async () => {
+    const { tokenNames, chatTemplate } = model.text;
+    return {
+      ...Object.fromEntries(TOKEN_NAMES.map((name) => [name, tokenNames[name] || null])),
+      chat_template: chatTemplate ?? null,
+      model_max_length: model.engine.maxModelLen,
+    };
   });
 }
 

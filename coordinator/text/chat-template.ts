@@ -9,19 +9,21 @@ export type ChatRenderer = (messages: readonly ChatMessage[], addGenerationPromp
 
 const REMEDY = "Start the server with --chat-template FILE, or send a plain prompt instead of messages";
 
-async function compileOption(option: string): Promise<Template> {
+/** The text of `--chat-template`. A bad one stops the start. */
+export async function readTemplateOption(option: string): Promise<string> {
   const isInline = /\{[{%]/.test(option) && !existsSync(option);
   try {
     const source = isInline ? option : await readTextFile(option);
     if (!source.trim()) throw new Error(`${option} is empty`);
-    return new Template(source);
+    new Template(source);
+    return source;
   } catch (error) {
     const problem = error instanceof UserError ? "" : "not a valid Jinja template: ";
     throw new UserError(`--chat-template: ${problem}${messageOf(error)}`);
   }
 }
 
-function compileOwn(source: string | undefined): Template {
+function compile(source: string | undefined): Template {
   if (source === undefined) throw new UserError(`This model has no chat template. ${REMEDY}`);
   try {
     return new Template(source);
@@ -30,11 +32,11 @@ function compileOwn(source: string | undefined): Template {
   }
 }
 
-/** A bad `option` stops the start. The model's own template is compiled on first use, since plain prompts need none. */
-export async function openChatRenderer(source: TextSource, option: string | undefined): Promise<ChatRenderer> {
-  let template = option ? await compileOption(option) : undefined;
+/** The template is compiled on first use, since plain prompts need none. */
+export function chatRenderer(source: Pick<TextSource, "chatTemplate" | "tokenNames">): ChatRenderer {
+  let template: Template | undefined;
   return (messages, addGenerationPrompt) => {
-    template ??= compileOwn(source.chatTemplate);
+    template ??= compile(source.chatTemplate);
     try {
       return template.render({
         ...source.tokenNames,

@@ -5,10 +5,9 @@ import { isRecord, Settings } from "../../common/checkpoint/settings.ts";
 import { UserError } from "../../common/errors.ts";
 import { readTextFile } from "../../common/text-file.ts";
 import { readSamplingDefaults } from "./sampling-defaults.ts";
+import { TOKEN_NAMES } from "./text-model.ts";
 import { readTokenizerJson } from "./tokenizer-json.ts";
 import type { TextSource } from "./vocabulary.ts";
-
-const TOKEN_NAMES = ["bos_token", "eos_token", "unk_token", "pad_token"];
 
 export const SAMPLING_KEYS = {
   temperature: "temperature",

@@ -1,5 +1,5 @@
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
-import { openChatRenderer } from "./chat-template.ts";
+import { chatRenderer, readTemplateOption } from "./chat-template.ts";
 import { readFolderText } from "./folder-text.ts";
 import { readGgufText } from "./gguf-text.ts";
 import type { TextModel } from "./text-model.ts";
@@ -21,9 +21,13 @@ function startingOnceWith(startToken: number | undefined, tokens: number[]): num
 export async function openTextModel(checkpoint: Checkpoint, options: TextOptions = {}): Promise<TextModel> {
   const source = checkpoint.format === "gguf" ? readGgufText(checkpoint.path) : await readFolderText(checkpoint.path);
   const tokenizer = new VocabularyTokenizer(source.vocabulary, checkpoint.config.vocabularySize);
-  const render = await openChatRenderer(source, options.chatTemplate);
+  const { tokenNames } = source;
+  const chatTemplate = options.chatTemplate ? await readTemplateOption(options.chatTemplate) : source.chatTemplate;
+  const render = chatRenderer({ chatTemplate, tokenNames });
   return {
     tokenizer,
+    tokenNames,
+    chatTemplate,
     samplingDefaults: source.samplingDefaults,
     async encodeChat(messages, addGenerationPrompt) {
       const tokens = await tokenizer.encode(render(messages, addGenerationPrompt), false);

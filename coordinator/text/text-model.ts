@@ -1,3 +1,5 @@
+export const TOKEN_NAMES = ["bos_token", "eos_token", "unk_token", "pad_token"];
+
 export interface ChatMessage {
   role: string;
   content: string;
@@ -28,6 +30,10 @@ export interface Tokenizer {
 /** Everything about a model that concerns text. */
 export interface TextModel {
   tokenizer: Tokenizer;
+  /** `bos_token` and its kin. One that the model lacks is absent or empty. */
+  tokenNames: Readonly<Record<string, string>>;
+  /** The Jinja text that chats are rendered with. */
+  chatTemplate?: string;
   /** Throws a UserError if the model has no template or the template refuses the messages. */
   encodeChat(messages: readonly ChatMessage[], addGenerationPrompt: boolean): Promise<number[]>;
   /** What the model's authors suggest, from its generation config. */

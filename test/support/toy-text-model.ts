@@ -40,6 +40,7 @@ export function toyTextModel(samplingDefaults: TextModel["samplingDefaults"] = {
   };
   return {
     tokenizer,
+    tokenNames: { bos_token: "<s>", eos_token: "</s>", pad_token: "" },
     samplingDefaults,
     async encodeChat(messages, addGenerationPrompt) {
       if (messages[0].role === "tool") throw new UserError("The chat template refused a leading tool message");

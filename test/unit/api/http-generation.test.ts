@@ -231,3 +231,15 @@ describe("chat", () => {
     expect(await stream.finalChatCompletion()).toMatchObject({ choices: plain.choices, usage: plain.usage });
   });
 });
+
+test("/tokenizer_info names the special tokens, and has null for what the model lacks", async () => {
+  const { httpAddress } = await serveScript(greeting);
+  expect(await (await fetch(`${httpAddress}/tokenizer_info`)).json()).toEqual({
+    bos_token: "<s>",
+    eos_token: "</s>",
+    unk_token: null,
+    pad_token: null,
+    chat_template: null,
+    model_max_length: 64,
+  });
+});
