@@ -3,9 +3,11 @@ import type { QueueOptions } from "../coordinator/batches/open.ts";
 import { DEFAULT_GPU_MEMORY_UTILIZATION, type SpeculativeConfig } from "../coordinator/engine/engine.ts";
 import type { PolicyOptions } from "../coordinator/generation/policies.ts";
 import type { RunningServer, ServerOptions } from "../coordinator/server.ts";
+import type { TextOptions } from "../coordinator/text/open.ts";
 import { checkDriver, chooseDevice } from "./device-choice.ts";
 import { type AccessFlags, addAccessFlags, readAccess, type ServerAccess } from "./flags/access.ts";
 import { batchedTokensOption, blockSizeOption } from "./flags/blocks.ts";
+import { addChatFlags } from "./flags/chat.ts";
 import { addClusterFlags, type ClusterFlags } from "./flags/cluster.ts";
 import {
   addModelFlags,
@@ -39,12 +41,12 @@ export interface ServeFlags
     ShardingFlags,
     OffloadingFlags,
     PolicyOptions,
-    QueueOptions {
+    QueueOptions,
+    TextOptions {
   host: string;
   port: number;
   grpcPort: number;
   servedModelName?: string;
-  chatTemplate?: string;
   device: DeviceFlag;
   threads?: number;
   collectiveTimeout: number;
@@ -69,12 +71,12 @@ export function addServeFlags(
   const port = integer(0, 65_535);
   addClusterFlags(addShardingFlags(addModelFlags(command, defaults.model), defaults.ranks));
   addAccessFlags(command);
+  addChatFlags(command);
   return addOffloadingFlags(addPolicyFlags(command, "dense"))
     .option("--host <host>", "address to listen on", notBlank, "127.0.0.1")
     .option("--port <port>", "HTTP port; 0 picks a free one", port, 8000)
     .option("--grpc-port <port>", "gRPC port; 0 picks a free one", port, 50_051)
     .option("--served-model-name <name>", "the model's name in the APIs (default: as given)", notBlank)
-    .option("--chat-template <template>", "Jinja chat template: a file, or its text", notBlank)
     .addOption(deviceOption(defaults.device))
     .addOption(threadsOption())
     .addOption(timeoutOption("longest wait of a rank for the others"))

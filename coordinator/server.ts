@@ -7,12 +7,12 @@ import type { PolicyOptions } from "./generation/policies.ts";
 import type { ServedModel } from "./generation/served-model.ts";
 import { Tallies } from "./metrics/tallies.ts";
 import { checkPortsAreFree, type ListenOptions } from "./ports.ts";
+import type { TextOptions } from "./text/open.ts";
 
-export interface ServerOptions extends EngineOptions, ListenOptions, PolicyOptions, QueueOptions {
+export interface ServerOptions extends EngineOptions, ListenOptions, PolicyOptions, QueueOptions, TextOptions {
   /** A GGUF file or a Hugging Face folder on this machine. */
   modelPath: string;
   servedModelName: string;
-  chatTemplate?: string;
   logger: Logger;
 }
 
@@ -34,14 +34,14 @@ export interface RunningServer {
  * A start that fails leaves no worker and no listener behind.
  */
 export async function startServer(options: ServerOptions): Promise<RunningServer> {
-  const { logger, chatTemplate } = options;
+  const { logger } = options;
   await checkPortsAreFree(options);
   const checkpoint = await openCheckpoint(options.modelPath);
 
   // The tokenizer and the API libraries are imported late, so that loading them overlaps with the workers' start.
   const starting = startEngine(checkpoint, options, logger);
   try {
-    const opening = import("./text/open.ts").then(({ openTextModel }) => openTextModel(checkpoint, { chatTemplate }));
+    const opening = import("./text/open.ts").then(({ openTextModel }) => openTextModel(checkpoint, options));
     const [engine, text, policies, { serveApis }] = await Promise.all([
       starting,
       opening,

@@ -1,29 +1,33 @@
-import type { ScoredToken, TokenRequest, TokenUpdate } from "../engine/engine.ts";
+import type { ScoredToken, TokenUpdate } from "../engine/engine.ts";
 import type { TextStream, Tokenizer } from "../text/text-model.ts";
+import { ReplyReader } from "./chat/reply-reader.ts";
 import type { Choice } from "./choice.ts";
 import type { GenerationRequest } from "./request.ts";
 import { StopStringFilter } from "./stop-strings.ts";
-import { codePointCount, placePrompt } from "./token-text.ts";
+import type { Job } from "./token-requests.ts";
+import { codePointCount, placePrompt, tokenBytes } from "./token-text.ts";
 
 /** Turns the engine's updates for one choice into pieces of its reply. */
 export class ChoiceBuilder {
   private readonly tokenizer: Tokenizer;
   private readonly request: GenerationRequest;
   private readonly index: number;
-  private readonly job: TokenRequest;
+  private readonly job: Job;
   private readonly stream: TextStream;
   private readonly stopStrings: StopStringFilter;
+  private readonly reader: ReplyReader;
   private started = false;
   private generated = 0;
   private textOffset = 0;
 
-  constructor(tokenizer: Tokenizer, request: GenerationRequest, index: number, job: TokenRequest) {
+  constructor(tokenizer: Tokenizer, request: GenerationRequest, index: number, job: Job) {
     this.tokenizer = tokenizer;
     this.request = request;
     this.index = index;
     this.job = job;
     this.stream = tokenizer.stream(job.prompt, request.skipSpecialTokens ?? true);
     this.stopStrings = new StopStringFilter(request.stop ?? [], request.includeStop ?? false);
+    this.reader = new ReplyReader(job.reply);
   }
 
   /** A piece with `finish` is the last, even if the engine would go on. */
@@ -32,7 +36,7 @@ export class ChoiceBuilder {
       index: this.index,
       text: "",
       tokens: [],
-      logprobs: this.job.topLogprobs === undefined ? undefined : [],
+      logprobs: this.request.topLogprobs === undefined ? undefined : [],
       usage: {
         promptTokens: this.job.prompt.length,
         completionTokens: 0,
@@ -43,48 +47,64 @@ export class ChoiceBuilder {
     if (!this.started) {
       this.started = true;
       piece.promptTokens = this.job.prompt;
-      if (this.request.echo) this.addPrompt(piece, update.promptScores ?? []);
+      this.addPrompt(piece, update.promptScores ?? []);
     }
     // Token by token, so that a reply and its usage do not depend on how the engine grouped them.
     for (const scored of update.tokens) {
       this.addToken(piece, scored);
       if (this.stopStrings.matched !== undefined) break;
     }
-    piece.usage.completionTokens = this.generated;
-
+    let heldBack = "";
     if (update.finish && this.stopStrings.matched === undefined) {
-      piece.text += this.stopStrings.push(this.stream.flush());
-      piece.text += this.stopStrings.flush();
+      heldBack = this.stopStrings.push(this.stream.flush()) + this.stopStrings.flush();
       piece.finish = update.finish;
     }
     if (this.stopStrings.matched !== undefined) {
       piece.finish = "stop";
       piece.stopReason = this.stopStrings.matched;
     }
+    if (piece.finish) this.reader.end(heldBack, piece);
+    if (piece.finish === "stop") piece.awaitsTools = this.reader.awaitsTools;
+    piece.usage.completionTokens = this.generated;
+    piece.usage.reasoningTokens = this.reader.reasoningTokens;
     return piece;
   }
 
   private addPrompt(piece: Choice, scores: readonly ScoredToken[]): void {
-    const input = this.request.prompts[Math.floor(this.index / (this.request.n ?? 1))];
-    const { prompt } = this.job;
-    const { text, offsets } = placePrompt(this.tokenizer, prompt, input.kind === "text" ? input.text : undefined);
+    const { prompt, written } = this.job;
+    const { echo, promptLogprobs } = this.request;
+    const unscored = prompt.length - scores.length;
+    const scored = (count?: number) =>
+      prompt.map((token, at) => withAlternatives(scores[at - unscored] ?? { token }, count));
+    if (promptLogprobs !== undefined) piece.promptLogprobs = scored(promptLogprobs);
+    if (!echo) return;
+    const { text, offsets } = placePrompt(this.tokenizer, prompt, written);
     piece.text = text;
     if (!piece.logprobs) return;
-    const unscored = prompt.length - scores.length;
-    piece.logprobs = prompt.map((token, at) => ({ ...scores[at - unscored], token, textOffset: offsets[at] }));
+    piece.logprobs = scored(this.request.topLogprobs).map((entry, at) => ({ ...entry, textOffset: offsets[at] }));
     this.textOffset = codePointCount(text);
   }
 
   private addToken(piece: Choice, scored: ScoredToken): void {
     const { token } = scored;
     const stops = this.job.stopTokens.has(token);
-    const text = stops && !this.request.includeStop ? "" : this.stream.push(token);
+    const text = stops && !this.request.includeStop ? "" : this.stream.push(token) || this.hiddenTag(token);
     if (stops && this.request.stopTokenIds?.includes(token)) piece.stopReason = token;
     this.generated++;
     piece.tokens.push(token);
-    piece.text += this.stopStrings.push(text);
+    this.reader.push(this.stopStrings.push(text), piece);
     if (!piece.logprobs) return;
-    piece.logprobs.push({ ...scored, textOffset: this.textOffset });
+    piece.logprobs.push({ ...withAlternatives(scored, this.request.topLogprobs), textOffset: this.textOffset });
     this.textOffset += codePointCount(text);
   }
+
+  private hiddenTag(token: number): string {
+    const text = tokenBytes(this.tokenizer, token).toString();
+    return this.reader.tags.includes(text) ? text : "";
+  }
+}
+
+/** The engine lists as many as the prompt or the reply wants, whichever is more. */
+function withAlternatives(scored: ScoredToken, count = 0): ScoredToken {
+  return scored.top && scored.top.length > count ? { ...scored, top: scored.top.slice(0, count) } : scored;
 }

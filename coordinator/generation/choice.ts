@@ -1,9 +1,12 @@
 import type { KvUsage, ScoredToken } from "../engine/engine.ts";
+import { addCallPiece, addReasoning, type ReplyParts } from "./chat/reply-parts.ts";
 
 export interface Usage {
   promptTokens: number;
   completionTokens: number;
   cachedTokens: number;
+  /** Among the completion's. Set if the reply could have had any. */
+  reasoningTokens?: number;
   kv: KvUsage;
 }
 
@@ -14,17 +17,20 @@ export interface PlacedToken extends ScoredToken {
 }
 
 /** One reply to a prompt, or one piece of it. */
-export interface Choice {
+export interface Choice extends ReplyParts {
   index: number;
   /** In the first piece only. */
   promptTokens?: readonly number[];
-  text: string;
+  /** In the first piece only, if asked for: one for each prompt token. */
+  promptLogprobs?: ScoredToken[];
   /** Generated tokens, including those of a stop string or an end token. */
   tokens: number[];
   /** If asked for: one for each of `tokens`, after those of an echoed prompt. */
   logprobs?: PlacedToken[];
   /** In the last piece only. */
   finish?: "stop" | "length";
+  /** The reply has stopped for the results of calls that the model chose to make. */
+  awaitsTools?: boolean;
   /** The request's stop string or stop token that ended the reply. */
   stopReason?: string | number;
   /** From the start of the reply. */
@@ -34,9 +40,12 @@ export interface Choice {
 /** A plain reply is its streamed pieces joined, so the two cannot differ. */
 export function appendPiece(whole: Choice, piece: Choice): void {
   whole.text += piece.text;
+  addReasoning(whole, piece.reasoning);
+  for (const call of piece.toolCalls ?? []) addCallPiece(whole, call);
   for (const token of piece.tokens) whole.tokens.push(token);
   for (const placed of piece.logprobs ?? []) whole.logprobs?.push(placed);
   whole.finish = piece.finish;
+  whole.awaitsTools = piece.awaitsTools;
   whole.stopReason = piece.stopReason;
   whole.usage = piece.usage;
 }
@@ -50,6 +59,7 @@ export function totalUsage(usages: readonly Usage[], choicesPerPrompt: number): 
     promptTokens: sum((usage) => usage.promptTokens, leaders),
     completionTokens: sum((usage) => usage.completionTokens),
     cachedTokens: sum((usage) => usage.cachedTokens, leaders),
+    reasoningTokens: usages[0]?.reasoningTokens === undefined ? undefined : sum((usage) => usage.reasoningTokens ?? 0),
     kv: {
       denseBytes: sum(({ kv }) => kv.denseBytes),
       heldBytes: sum(({ kv }) => kv.heldBytes),

@@ -6,7 +6,7 @@ import { ChoiceBuilder } from "./choice-builder.ts";
 import { blamingPolicies } from "./policies.ts";
 import type { GenerationRequest } from "./request.ts";
 import type { ServedModel } from "./served-model.ts";
-import { checkRoom, siblingsOf, toTokenRequests } from "./token-requests.ts";
+import { checkRoom, type Job, siblingsOf, toTokenRequests } from "./token-requests.ts";
 
 /** Returns a promise to make the next piece wait. The engine goes on meanwhile. */
 export type PieceSink = (piece: Choice) => Promise<void> | undefined;
@@ -97,7 +97,7 @@ export class Generation {
     return { choices, usage };
   }
 
-  private addFamily(first: TokenRequest, request: GenerationRequest, trace: RequestTrace): void {
+  private addFamily(first: Job, request: GenerationRequest, trace: RequestTrace): void {
     const { text, tallies } = this.model;
     const [leader, ...heldBack] = [first, ...siblingsOf(first, this.choicesPerPrompt)].map((job, place) => ({
       job,

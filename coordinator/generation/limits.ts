@@ -14,6 +14,7 @@ export const limits = {
   /** Prompts times `n`. */
   choices: 256,
   messages: 4096,
+  tools: 1024,
   stopStrings: 64,
   stopStringLength: 1024,
   stopTokens: 1024,

@@ -1,11 +1,15 @@
 import { UserError } from "../../common/errors.ts";
 import type { Policies } from "../../common/policies/choose.ts";
 import type { TokenRequest } from "../engine/engine.ts";
+import { checkTools } from "./chat/tools.ts";
 import { checkCount, InvalidRequestError } from "./errors.ts";
 import { limits } from "./limits.ts";
 import { planPolicies } from "./policies.ts";
 import type { GenerationRequest, PromptInput, TextInput } from "./request.ts";
 import type { ServedModel } from "./served-model.ts";
+import { truncate } from "./truncation.ts";
+
+const SET_BY_CHAT = ["messages", "tools", "add_generation_prompt", "continue_final_message", "chat_template"];
 
 export function checkTokenIds(model: ServedModel, tokens: readonly number[], param: string): void {
   const size = model.config.vocabularySize;
@@ -22,12 +26,13 @@ export async function preparePrompt(
   input: PromptInput,
   request: GenerationRequest,
   policies: Policies,
-): Promise<Omit<TokenRequest, "sampling" | "stopTokens" | "scorePrompt">> {
+): Promise<Omit<TokenRequest, "sampling" | "stopTokens" | "scorePrompt"> & { written?: string }> {
   const choice = policies.retention;
   const param = paramOf(input);
   const { maxModelLen } = model.engine;
   const contexts = choice?.extendsContext ? limits.extendedContexts : 1;
-  const prompt = input.kind === "tokens" ? input.tokens : await encodeUnlessOversized(model, input, contexts);
+  const whole = await tokensOf(model, input, contexts, request.truncatePrompt !== undefined);
+  const prompt = await truncate(model.text.tokenizer, whole, input, request, maxModelLen);
   if (prompt.length === 0) throw new InvalidRequestError("The prompt is empty: it needs at least one token.", param);
   if (prompt.length > contexts * maxModelLen) {
     const extension = contexts > 1 ? `, and ${choice?.name} takes at most ${contexts} times the context` : "";
@@ -50,7 +55,8 @@ export async function preparePrompt(
   if (maxTokens > room) {
     throw tooLong(model, `${size} and max_tokens is ${maxTokens}, but only ${room} more fit.`, "max_tokens");
   }
-  return { prompt, maxTokens, ...planned, openEnded: request.maxTokens === undefined };
+  const written = input.kind === "text" && prompt === whole ? input.text : undefined;
+  return { prompt, written, maxTokens, ...planned, openEnded: request.maxTokens === undefined };
 }
 
 /** Takes texts longer than the context too, since clients tokenize a document in order to cut it up. */
@@ -69,7 +75,14 @@ export function detokenize(model: ServedModel, tokens: readonly number[], skipSp
   return model.text.tokenizer.decode(tokens, skipSpecialTokens);
 }
 
-function encodeUnlessOversized(model: ServedModel, input: TextInput, contexts: number): Promise<number[]> {
+async function tokensOf(
+  model: ServedModel,
+  input: PromptInput,
+  contexts: number,
+  truncated: boolean,
+): Promise<readonly number[]> {
+  if (input.kind === "tokens") return input.tokens;
+  if (truncated) return tokenize(model, input);
   const bytes = byteLength(input);
   if (bytes > contexts * longestPromptBytes(model)) {
     throw tooLong(model, `The prompt has ${bytes} bytes of text, which is too many tokens.`, paramOf(input));
@@ -84,8 +97,18 @@ async function encode({ text }: ServedModel, input: TextInput): Promise<number[]
   checkCount(messages.length, limits.messages, "messages");
   const roleless = messages.findIndex((message) => !message.role);
   if (roleless >= 0) throw new InvalidRequestError(`messages[${roleless}] has no role.`, "messages");
+  if (input.continueFinalMessage && input.addGenerationPrompt) {
+    const message = "continue_final_message and add_generation_prompt cannot both be true.";
+    throw new InvalidRequestError(message, "continue_final_message");
+  }
+  const taken = SET_BY_CHAT.find((name) => input.variables?.[name] !== undefined);
+  if (taken) {
+    const message = `chat_template_kwargs cannot hold ${taken}, which is a field of its own.`;
+    throw new InvalidRequestError(message, "chat_template_kwargs");
+  }
+  checkTools(input.tools ?? []);
   try {
-    return await text.encodeChat(messages, input.addGenerationPrompt);
+    return await text.encodeChat(input);
   } catch (error) {
     throw error instanceof UserError ? new InvalidRequestError(error.message, "messages") : error;
   }
@@ -97,9 +120,11 @@ function longestPromptBytes({ engine, text }: ServedModel): number {
 
 function byteLength(input: TextInput): number {
   if (input.kind === "text") return Buffer.byteLength(input.text);
+  const json = (value: object | undefined) => (value ? JSON.stringify(value) : "");
   return input.messages.reduce(
-    (sum, { role, name = "", content }) => sum + Buffer.byteLength(role + name + content),
-    0,
+    (sum, { role, name = "", content, reasoning = "", toolCallId = "", toolCalls }) =>
+      sum + Buffer.byteLength(role + name + content + reasoning + toolCallId + json(toolCalls)),
+    Buffer.byteLength(json(input.tools) + json(input.variables)),
   );
 }
 

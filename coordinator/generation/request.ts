@@ -1,9 +1,7 @@
 import type { PolicySpecs } from "../../common/policies/choose.ts";
-import type { ChatMessage } from "../text/text-model.ts";
+import type { Chat } from "../text/text-model.ts";
 
-export type TextInput =
-  | { kind: "text"; text: string; addSpecialTokens: boolean }
-  | { kind: "chat"; messages: readonly ChatMessage[]; addGenerationPrompt: boolean };
+export type TextInput = { kind: "text"; text: string; addSpecialTokens: boolean } | ({ kind: "chat" } & Chat);
 
 export type PromptInput = TextInput | { kind: "tokens"; tokens: readonly number[] };
 
@@ -43,6 +41,13 @@ export interface GenerationRequest {
   maxTokens?: number;
   /** Stands in for an absent `maxTokens`, as far as the prompt leaves room. Default: all the room. */
   defaultMaxTokens?: number;
+  /** The most tokens to keep of a prompt; -1 keeps what fits. */
+  truncatePrompt?: number;
+  /** The end that loses tokens. Default: left. */
+  truncationSide?: "left" | "right";
+  /** For a chat with tools. Defaults: auto, and true. */
+  toolChoice?: "none" | "auto" | "required" | { name: string };
+  parallelToolCalls?: boolean;
   sampling: SamplingRequest;
   stop?: readonly string[];
   stopTokenIds?: readonly number[];
@@ -57,8 +62,10 @@ export interface GenerationRequest {
   skipSpecialTokens?: boolean;
   /** Set to get log-probabilities, with this many likeliest alternatives. */
   topLogprobs?: number;
+  /** The same for the prompt's tokens, apart from the reply's. */
+  promptLogprobs?: number;
   echo?: boolean;
-  /** Echoed tokens before this index are not scored. */
+  /** Prompt tokens before this index are not scored. */
   scoreFrom?: number;
   /** Each overrides the server's default. */
   policies?: PolicySpecs;

@@ -1,4 +1,6 @@
 import type { TokenRequest } from "../engine/engine.ts";
+import { planReply, type ReplyPlan } from "./chat/reply-plan.ts";
+import { planCalls } from "./chat/tools.ts";
 import { checkCount, InvalidRequestError } from "./errors.ts";
 import { limits } from "./limits.ts";
 import { checkScoredTokens, resolvePolicies } from "./policies.ts";
@@ -7,14 +9,22 @@ import type { GenerationRequest } from "./request.ts";
 import { resolveSampling, resolveSeed } from "./sampling.ts";
 import type { ServedModel } from "./served-model.ts";
 import { checkStopStrings } from "./stop-strings.ts";
+import { checkTruncation } from "./truncation.ts";
+
+/** The engine's request for a choice, and what is needed to word its reply. */
+export interface Job extends TokenRequest {
+  /** The prompt's text, if the client sent text and all of it is kept. */
+  written?: string;
+  reply: ReplyPlan;
+}
 
 /** Checks every value, the cheap ones and the queue before any tokenizing, and makes the engine's request for each prompt's first choice. */
 export async function toTokenRequests(
   model: ServedModel,
   request: GenerationRequest,
   signal: AbortSignal,
-): Promise<TokenRequest[]> {
-  const { prompts, topLogprobs, cacheSalt, echo = false } = request;
+): Promise<Job[]> {
+  const { prompts, topLogprobs, promptLogprobs, cacheSalt, echo = false } = request;
   if (cacheSalt && cacheSalt.length > limits.cacheSaltLength) {
     throw new InvalidRequestError(
       `cache_salt has ${cacheSalt.length} characters; the limit is ${limits.cacheSaltLength}.`,
@@ -23,27 +33,32 @@ export async function toTokenRequests(
   }
   checkCount(prompts.length, limits.prompts, "prompt");
   checkChoices(prompts.length, request.n);
-  checkMaxTokens(request.maxTokens, echo);
+  checkMaxTokens(request.maxTokens, echo || promptLogprobs !== undefined);
   checkTopLogprobs(topLogprobs, "logprobs");
+  checkTopLogprobs(promptLogprobs, "prompt_logprobs");
+  checkTruncation(request.truncatePrompt);
   checkStopStrings(request.stop ?? []);
   const stopTokens = resolveStopTokens(model, request);
   const sampling = resolveSampling(model, request.sampling);
-  const scorePrompt = echo && topLogprobs !== undefined;
+  const scorePrompt = (echo && topLogprobs !== undefined) || promptLogprobs !== undefined;
   const scoreFrom = resolveScoreFrom(request.scoreFrom);
   const priority = checkPriority(request.priority);
   const policies = resolvePolicies(model.policies, request.policies);
+  const calls = planCalls(model, request);
   checkRoom(model, request);
 
-  const jobs: TokenRequest[] = [];
+  const jobs: Job[] = [];
   for (const input of prompts) {
     const seed = resolveSeed(request.sampling.seed);
     const prepared = await preparePrompt(model, input, request, policies);
+    const reply = await planReply(model, request, calls, prepared.prompt);
     signal.throwIfAborted();
     const job = {
       ...prepared,
+      reply,
       sampling: { ...sampling, seed },
       stopTokens,
-      topLogprobs,
+      topLogprobs: promptLogprobs === undefined ? topLogprobs : Math.max(promptLogprobs, topLogprobs ?? 0),
       scorePrompt,
       scoreFrom,
       cacheSalt,
@@ -62,7 +77,7 @@ export function checkRoom({ engine, tallies }: ServedModel, { prompts, n = 1, ba
 }
 
 /** The requests for a prompt's other choices. Their seeds count up, as in vLLM, and they take the first one's scores. */
-export function siblingsOf(first: TokenRequest, n: number): TokenRequest[] {
+export function siblingsOf(first: Job, n: number): Job[] {
   return Array.from({ length: n - 1 }, (_, place) => ({
     ...first,
     sampling: { ...first.sampling, seed: BigInt.asUintN(64, first.sampling.seed + BigInt(place + 1)) },
@@ -89,8 +104,8 @@ export function checkTopLogprobs(count: number | undefined, param: string): void
   );
 }
 
-function checkMaxTokens(maxTokens: number | undefined, echo: boolean): void {
-  if (maxTokens === undefined || (Number.isInteger(maxTokens) && maxTokens >= (echo ? 0 : 1))) return;
+function checkMaxTokens(maxTokens: number | undefined, returnsPrompt: boolean): void {
+  if (maxTokens === undefined || (Number.isInteger(maxTokens) && maxTokens >= (returnsPrompt ? 0 : 1))) return;
   const message = `max_tokens must be a positive integer (or 0, with echo), not ${maxTokens}.`;
   throw new InvalidRequestError(message, "max_tokens");
 }

@@ -6,7 +6,7 @@ import type { GenerationRequest, PromptInput } from "../generation/request.ts";
 import { checkModelName, type ServedModel } from "../generation/served-model.ts";
 import { generationFields, isListOf, isString, isTokenList, shaped, sharedSettings } from "./fields.ts";
 import { readFields } from "./json-body.ts";
-import { completionLogprobs } from "./logprobs.ts";
+import { completionLogprobs, promptLogprobs } from "./logprobs.ts";
 import { type Call, type ReplyFormat, respond } from "./respond.ts";
 import { refuseUnsupported, unsupportedInGeneration } from "./unsupported.ts";
 
@@ -46,10 +46,14 @@ export function readCompletionCall(model: ServedModel, body: unknown): Call {
     scoreFrom: fields.logprob_start_len,
   };
 
+  const { tokenizer } = model.text;
   const toChoice = (choice: Choice) => ({
     index: choice.index,
     text: choice.text,
-    logprobs: choice.logprobs ? completionLogprobs(choice.logprobs, model.text.tokenizer) : null,
+    logprobs: choice.logprobs
+      ? completionLogprobs(choice.logprobs, tokenizer, fields.return_tokens_as_token_ids)
+      : null,
+    prompt_logprobs: choice.promptLogprobs && promptLogprobs(choice.promptLogprobs, tokenizer),
     finish_reason: choice.finish ?? null,
     stop_reason: choice.stopReason ?? null,
     prompt_token_ids: fields.return_token_ids ? choice.promptTokens : undefined,

@@ -1,5 +1,6 @@
 import { z } from "zod";
 import { POLICY_SLOTS, type PolicySpecs } from "../../common/policies/choose.ts";
+import { InvalidRequestError } from "../generation/errors.ts";
 import type { GenerationRequest } from "../generation/request.ts";
 import { isJsonObject } from "./json-body.ts";
 
@@ -24,6 +25,7 @@ const isPolicySlot = ([slot, spec]: [string, unknown]) =>
 export const generationFields = z.object({
   model: z.string().optional(),
   n: z.number().optional(),
+  best_of: z.number().optional(),
   max_tokens: z.number().optional(),
   max_completion_tokens: z.number().optional(),
   temperature: z.number().optional(),
@@ -47,6 +49,10 @@ export const generationFields = z.object({
   include_stop_str_in_output: z.boolean().optional(),
   skip_special_tokens: z.boolean().optional(),
   return_token_ids: z.boolean().optional(),
+  return_tokens_as_token_ids: z.boolean().optional(),
+  prompt_logprobs: z.number().optional(),
+  truncate_prompt_tokens: z.number().optional(),
+  truncation_side: z.enum(["left", "right"], 'must be "left" or "right"').optional(),
   policies: shaped<PolicySpecs>(
     (value) => isJsonObject(value) && Object.entries(value).every(isPolicySlot),
     `an object with a policy, as text, under any of ${POLICY_SLOTS.join(", ")}`,
@@ -61,9 +67,15 @@ export const generationFields = z.object({
 export type GenerationFields = z.output<typeof generationFields>;
 
 export function sharedSettings(fields: GenerationFields): Omit<GenerationRequest, "prompts"> {
+  if (![undefined, 1, fields.n].includes(fields.best_of)) {
+    throw new InvalidRequestError("best_of is not supported unless it equals n. Leave it out.", "best_of");
+  }
   return {
     n: fields.n,
     maxTokens: fields.max_completion_tokens ?? fields.max_tokens,
+    truncatePrompt: fields.truncate_prompt_tokens,
+    truncationSide: fields.truncation_side,
+    promptLogprobs: fields.prompt_logprobs,
     sampling: {
       temperature: fields.temperature,
       topK: fields.top_k,

@@ -1,10 +1,11 @@
 import { z } from "zod";
 import { checkCount, InvalidRequestError, quoted } from "../generation/errors.ts";
 import { limits } from "../generation/limits.ts";
-import type { TextInput } from "../generation/request.ts";
-import type { ChatMessage } from "../text/text-model.ts";
+import type { ServedModel } from "../generation/served-model.ts";
+import type { Chat, ChatMessage } from "../text/text-model.ts";
 import { isListOf, isString, shaped } from "./fields.ts";
 import { isJsonObject, type JsonObject, readFields } from "./json-body.ts";
+import { jsonObject, pastCallsField, toolField, toPastCall } from "./tools.ts";
 
 const message = z.object({
   role: z.string(),
@@ -13,25 +14,49 @@ const message = z.object({
     "a string or a list of content parts",
   ).nullish(),
   name: z.string().nullish(),
-  tool_calls: shaped(
-    (value) => Array.isArray(value) && value.length === 0,
-    "left out: tools are not supported",
-  ).nullish(),
+  reasoning: z.string().nullish(),
+  reasoning_content: z.string().nullish(),
+  tool_calls: pastCallsField.nullish(),
+  tool_call_id: z.string().nullish(),
+  function_call: shaped(() => false, "left out: use tool_calls").nullish(),
 });
 
-const chatFields = z.object({ messages: z.array(message), add_generation_prompt: z.boolean().default(true) });
+const chatFields = z.object({
+  messages: z.array(message),
+  add_generation_prompt: z.boolean().optional(),
+  continue_final_message: z.boolean().optional(),
+  tools: z.array(toolField).optional(),
+  chat_template_kwargs: jsonObject.optional(),
+  reasoning_effort: z.string().optional(),
+});
 
-export function readChat(body: unknown): TextInput {
-  if (isJsonObject(body) && Array.isArray(body.messages)) checkCount(body.messages.length, limits.messages, "messages");
+export function readChat(model: ServedModel, body: unknown): { kind: "chat" } & Chat {
+  for (const name of ["messages", "tools"] as const) {
+    if (isJsonObject(body) && Array.isArray(body[name])) checkCount(body[name].length, limits[name], name);
+  }
   const fields = readFields(chatFields, body);
   return {
     kind: "chat",
     messages: fields.messages.map(toChatMessage),
-    addGenerationPrompt: fields.add_generation_prompt,
+    addGenerationPrompt: fields.add_generation_prompt ?? !fields.continue_final_message,
+    continueFinalMessage: fields.continue_final_message,
+    tools: fields.tools,
+    variables: { ...effortVariables(model, fields.reasoning_effort), ...fields.chat_template_kwargs },
   };
 }
 
-function toChatMessage({ role, content, name }: z.output<typeof message>, index: number): ChatMessage {
+/** As in vLLM, the effort is only a word to the template. */
+function effortVariables({ text }: ServedModel, effort: string | undefined): JsonObject {
+  if (effort === undefined) return {};
+  if (!/reasoning_effort|enable_thinking/.test(text.chatTemplate ?? "")) {
+    const message = "reasoning_effort is not supported by this model's chat template. Leave it out.";
+    throw new InvalidRequestError(message, "reasoning_effort");
+  }
+  return { reasoning_effort: effort, enable_thinking: effort !== "none" };
+}
+
+function toChatMessage(sent: z.output<typeof message>, index: number): ChatMessage {
+  const { role, content, name } = sent;
   const field = `messages[${index}].content`;
   const given = content ?? (role === "assistant" ? "" : undefined);
   if (given === undefined) throw new InvalidRequestError(`${field} is required.`, "messages");
@@ -40,6 +65,9 @@ function toChatMessage({ role, content, name }: z.output<typeof message>, index:
     role: role === "developer" ? "system" : role,
     content: isString(given) ? given : given.map((part) => textOf(part, field)).join("\n"),
     ...(name && { name }),
+    reasoning: sent.reasoning ?? sent.reasoning_content ?? undefined,
+    toolCalls: sent.tool_calls?.map(toPastCall),
+    toolCallId: sent.tool_call_id ?? undefined,
   };
 }
 

@@ -15,8 +15,8 @@ export interface ReplyFormat {
   idPrefix: string;
   /** The `object` field. */
   object: string;
-  /** Open a stream with a chunk that holds no token: OpenAI's SDK counts a first chunk's log-probabilities twice. */
-  emptyFirstChunk?: boolean;
+  /** Default: a piece is one chunk. */
+  chunksOf?(piece: Choice): Choice[];
   /** `choices`, and whatever lies beside it, for a plain reply or one chunk. */
   content(choices: Choice[]): object;
 }
@@ -74,13 +74,7 @@ export async function respond(model: ServedModel, call: Call, reply: FastifyRepl
   const sendPiece = (piece: Choice) =>
     send({ ...head, ...format.content([piece]), usage: finalUsage ? usageInChunk(piece.usage) : undefined });
   try {
-    const usage = await generation.stream((piece) => {
-      const { index, promptTokens } = piece;
-      if (!format.emptyFirstChunk || !promptTokens) return sendPiece(piece);
-      // It waits for the first token, since benchmarks time the first chunk as that.
-      sendPiece({ index, promptTokens, text: "", tokens: [], usage: { ...piece.usage, completionTokens: 0 } });
-      return sendPiece({ ...piece, promptTokens: undefined });
-    });
+    const usage = await generation.stream((piece) => (format.chunksOf?.(piece) ?? [piece]).map(sendPiece).at(-1));
     if (finalUsage) send({ ...head, choices: [], usage: toUsage(usage) });
   } catch (error) {
     if (signal.aborted) return;
@@ -112,12 +106,13 @@ function openEventStream(reply: FastifyReply): (event: object) => Promise<void> 
   return (event) => write(`data: ${JSON.stringify(event)}\n\n`);
 }
 
-function toUsage({ promptTokens, completionTokens, cachedTokens, kv }: Usage) {
+function toUsage({ promptTokens, completionTokens, cachedTokens, reasoningTokens, kv }: Usage) {
   return {
     prompt_tokens: promptTokens,
     completion_tokens: completionTokens,
     total_tokens: promptTokens + completionTokens,
     prompt_tokens_details: { cached_tokens: cachedTokens },
+    completion_tokens_details: reasoningTokens === undefined ? undefined : { reasoning_tokens: reasoningTokens },
     kv: {
       dense_bytes: kv.denseBytes,
       held_bytes: kv.heldBytes,

@@ -27,7 +27,7 @@ export function addTokenizerRoutes(app: FastifyInstance, model: ServedModel): vo
   app.post("/tokenize", async ({ body }) => {
     const fields = readFields(tokenizeFields, body);
     checkModelName(model, fields.model);
-    const tokens = await tokenize(model, readInput(fields, body));
+    const tokens = await tokenize(model, readInput(model, fields, body));
     return { count: tokens.length, max_model_len: model.engine.maxModelLen, tokens };
   });
 
@@ -47,12 +47,12 @@ export function addTokenizerRoutes(app: FastifyInstance, model: ServedModel): vo
   });
 }
 
-function readInput(fields: z.output<typeof tokenizeFields>, body: unknown): TextInput {
+function readInput(model: ServedModel, fields: z.output<typeof tokenizeFields>, body: unknown): TextInput {
   const { prompt, messages } = fields;
   if ((prompt === undefined) === (messages === undefined)) {
     throw new InvalidRequestError("Give exactly one of prompt and messages.", "prompt");
   }
   if (prompt !== undefined) return { kind: "text", text: prompt, addSpecialTokens: fields.add_special_tokens };
   refuseUnsupported(body, unsupportedWithMessages);
-  return readChat(body);
+  return readChat(model, body);
 }

@@ -7,19 +7,21 @@ type Unsupported = Record<string, readonly unknown[]>;
 
 export const unsupportedInGeneration: Unsupported = {
   // OpenAI's
-  best_of: [1],
   suffix: [""],
   response_format: [{ type: "text" }],
   // vLLM's
   min_tokens: [0],
   use_beam_search: [false],
-  truncate_prompt_tokens: [],
   allowed_token_ids: [],
   bad_words: [[]],
-  prompt_logprobs: [],
   prompt_embeds: [],
   logits_processors: [[]],
-  return_tokens_as_token_ids: [false],
+  logprob_token_ids: [[]],
+  repetition_detection: [],
+  kv_transfer_params: [{}],
+  vllm_xargs: [{}],
+  return_token_offsets: [false],
+  return_prompt_text: [false],
 
   structured_outputs: [{}],
   guided_json: [],
@@ -37,24 +39,20 @@ export const unsupportedInGeneration: Unsupported = {
 
 /** Whatever would change how messages become a prompt. */
 export const unsupportedWithMessages: Unsupported = {
-  tools: [[]],
   functions: [[]],
   documents: [[]],
   chat_template: [],
-  chat_template_kwargs: [{}],
-  continue_final_message: [false],
   add_special_tokens: [false],
 };
 
 export const unsupportedInChat: Unsupported = {
   ...unsupportedInGeneration,
   ...unsupportedWithMessages,
-  tool_choice: ["none", "auto"],
   function_call: ["none", "auto"],
   echo: [false],
   modalities: [["text"]],
   audio: [],
-  reasoning_effort: [],
+  thinking_token_budget: [],
   web_search_options: [],
 };
 

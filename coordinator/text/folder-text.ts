@@ -9,6 +9,8 @@ import { TOKEN_NAMES } from "./text-model.ts";
 import { readTokenizerJson } from "./tokenizer-json.ts";
 import type { TextSource } from "./vocabulary.ts";
 
+const TEMPLATE_FILES = { default: "chat_template.jinja", tool_use: "additional_chat_templates/tool_use.jinja" };
+
 export const SAMPLING_KEYS = {
   temperature: "temperature",
   topK: "top_k",
@@ -37,12 +39,16 @@ function readEndIds(settings: Settings): number[] {
   return [settings.checked<number | number[]>("eos_token_id", "a token id or a list of them", fits, [])].flat();
 }
 
-async function readChatTemplate(folder: string, config: Settings): Promise<string | undefined> {
-  const path = join(folder, "chat_template.jinja");
+async function readChatTemplate(
+  folder: string,
+  config: Settings,
+  name: keyof typeof TEMPLATE_FILES,
+): Promise<string | undefined> {
+  const path = join(folder, TEMPLATE_FILES[name]);
   if (existsSync(path)) return readTextFile(path);
   const named = config.get("chat_template");
-  if (!Array.isArray(named)) return config.text("chat_template", "") || undefined;
-  const entry = named.find((candidate) => candidate?.name === "default");
+  if (!Array.isArray(named)) return (name === "default" && config.text("chat_template", "")) || undefined;
+  const entry = named.find((candidate) => candidate?.name === name);
   return entry && new Settings(config.file, entry, "chat_template.").text("template");
 }
 
@@ -74,7 +80,8 @@ export async function readFolderText(folder: string): Promise<TextSource> {
   const startToken = framedStart ?? (config.flag("add_bos_token", false) && bos >= 0 ? bos : undefined);
   return {
     vocabulary: { ...tokens, startToken, endTokens },
-    chatTemplate: await readChatTemplate(folder, config),
+    chatTemplate: await readChatTemplate(folder, config, "default"),
+    toolTemplate: await readChatTemplate(folder, config, "tool_use"),
     tokenNames,
     samplingDefaults: readSamplingDefaults(generation, SAMPLING_KEYS),
   };

@@ -141,6 +141,7 @@ export function readGgufText(path: string): TextSource {
   return {
     vocabulary: { ...table, ...scheme, startToken: addsBos ? idOf("bos") : undefined, endTokens },
     chatTemplate: metadata.text("tokenizer.chat_template", "") || undefined,
+    toolTemplate: metadata.text("tokenizer.chat_template.tool_use", "") || undefined,
     tokenNames: {
       bos_token: pieceOf("bos"),
       eos_token: pieceOf("eos"),

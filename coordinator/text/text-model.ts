@@ -1,9 +1,37 @@
+import type { ReplyFormats } from "./reply-formats.ts";
+
 export const TOKEN_NAMES = ["bos_token", "eos_token", "unk_token", "pad_token"];
+
+/** This and `PastCall` have the shapes that chat templates expect. */
+export interface Tool {
+  type: "function";
+  function: { name: string; description?: string; parameters?: Record<string, unknown> };
+}
+
+export interface PastCall {
+  id?: string;
+  type: "function";
+  function: { name: string; arguments: Record<string, unknown> };
+}
 
 export interface ChatMessage {
   role: string;
   content: string;
   name?: string;
+  reasoning?: string;
+  toolCalls?: readonly PastCall[];
+  /** The call that a `tool` message answers. */
+  toolCallId?: string;
+}
+
+export interface Chat {
+  messages: readonly ChatMessage[];
+  addGenerationPrompt: boolean;
+  /** End the prompt with the last message's text, for the model to go on with. */
+  continueFinalMessage?: boolean;
+  tools?: readonly Tool[];
+  /** Further variables for the template. */
+  variables?: Readonly<Record<string, unknown>>;
 }
 
 /** Turns one reply's tokens into text, holding back the bytes of a character that is not yet whole. */
@@ -34,8 +62,9 @@ export interface TextModel {
   tokenNames: Readonly<Record<string, string>>;
   /** The Jinja text that chats are rendered with. */
   chatTemplate?: string;
+  replyFormats: ReplyFormats;
   /** Throws a UserError if the model has no template or the template refuses the messages. */
-  encodeChat(messages: readonly ChatMessage[], addGenerationPrompt: boolean): Promise<number[]>;
+  encodeChat(chat: Chat): Promise<number[]>;
   /** What the model's authors suggest, from its generation config. */
   samplingDefaults: { temperature?: number; topK?: number; topP?: number; minP?: number; repetitionPenalty?: number };
 }

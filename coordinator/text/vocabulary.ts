@@ -27,6 +27,8 @@ export interface Vocabulary {
 export interface TextSource {
   vocabulary: Vocabulary;
   chatTemplate?: string;
+  /** Some models have a second template, named `tool_use`, for chats with tools. */
+  toolTemplate?: string;
   /** `bos_token` and its kin, for the template. */
   tokenNames: Record<string, string>;
   samplingDefaults: TextModel["samplingDefaults"];

@@ -144,6 +144,7 @@ describe("the demo model", () => {
     for (const { name, text, tokens } of fixtureJson("demo/token-cases.json")) {
       expect(await converted.tokenizer.encode(text, true), name).toEqual(tokens);
     }
-    expect(await converted.encodeChat(messages, true)).toEqual(await source.encodeChat(messages, true));
+    const chat = { messages, addGenerationPrompt: true };
+    expect(await converted.encodeChat(chat)).toEqual(await source.encodeChat(chat));
   });
 });

@@ -42,7 +42,8 @@ export function toyTextModel(samplingDefaults: TextModel["samplingDefaults"] = {
     tokenizer,
     tokenNames: { bos_token: "<s>", eos_token: "</s>", pad_token: "" },
     samplingDefaults,
-    async encodeChat(messages, addGenerationPrompt) {
+    replyFormats: {},
+    async encodeChat({ messages, addGenerationPrompt }) {
       if (messages[0].role === "tool") throw new UserError("The chat template refused a leading tool message");
       const turns = messages.map(({ role, content }) => `${role}:${content};`).join("");
       return toyTokens(addGenerationPrompt ? `${turns}>` : turns);

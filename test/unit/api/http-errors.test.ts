@@ -79,7 +79,7 @@ test("a bad chat request is refused by name, before a stream opens", async () =>
     [{ messages: [{ role: "tool", content: "a" }] }, "messages", /template refused/],
     [{ top_logprobs: 2 }, "top_logprobs", /needs logprobs/],
     [{ logprobs: true, top_logprobs: 21 }, "top_logprobs", /0 and 20/],
-    [{ tools: [{ type: "function" }] }, "tools", /not supported/],
+    [{ tools: [{ type: "function" }] }, "tools", /tools\[0\]\.function is required/],
     [{ response_format: { type: "json_object" } }, "response_format", /not supported/],
   ]);
 });
