@@ -18,8 +18,36 @@ interface Inputs extends TextInputs {
 
 export interface Chat {
   messages: readonly ChatMessage[];
-  /** End the prompt with the opening of the assistant's turn. Default: true. */
+  /** End the prompt with the opening of the assistant's turn. Default: true, unless a message is continued. */
   addGenerationPrompt?: boolean;
+  /** End the prompt with the last message's text, for the model to go on with. */
+  continueFinalMessage?: boolean;
+  /** Further variables for the template: a JSON object, as text. */
+  templateVariables?: string;
+  tools?: readonly Tool[];
+  /** Default: auto. */
+  toolChoice?: "auto" | "none" | "required";
+  /** The one function to call, in place of `toolChoice`. */
+  toolName?: string;
+  /** Default: true. */
+  parallelToolCalls?: boolean;
+}
+
+export interface Tool {
+  name: string;
+  description?: string;
+  /** A JSON schema, as text. */
+  parameters?: string;
+}
+
+/** A call or, in a stream, what is new in one. After its first piece, `id` and `name` are empty. */
+export interface ToolCall {
+  /** Its place among the reply's calls. */
+  index: number;
+  id: string;
+  name: string;
+  /** A JSON object, as text. */
+  arguments: string;
 }
 
 export interface ChatMessage {
@@ -27,6 +55,11 @@ export interface ChatMessage {
   role: string;
   content: string;
   name?: string;
+  /** Of an assistant's message. */
+  reasoning?: string;
+  toolCalls?: readonly (Omit<ToolCall, "index"> & { index?: number })[];
+  /** The call that a "tool" message answers. */
+  toolCallId?: string;
 }
 
 /** An absent field takes the model's suggested value, or else one that changes nothing. */
@@ -111,6 +144,9 @@ export interface Choice {
   /** Which of the request's `stop` or `stopTokenIds` ended the reply, if any did. */
   stopString?: string;
   stopTokenId?: number;
+  /** With `--reasoning-parser`: a chat reply's think block, which is then not in `text`. */
+  reasoning?: string;
+  toolCalls: ToolCall[];
 }
 
 export interface TopLogprob {

@@ -103,7 +103,7 @@ async function encode({ text }: ServedModel, input: TextInput): Promise<number[]
   }
   const taken = SET_BY_CHAT.find((name) => input.variables?.[name] !== undefined);
   if (taken) {
-    const message = `chat_template_kwargs cannot hold ${taken}, which is a field of its own.`;
+    const message = `The template's variables (chat_template_kwargs) cannot hold ${taken}: the chat sets that.`;
     throw new InvalidRequestError(message, "chat_template_kwargs");
   }
   checkTools(input.tools ?? []);

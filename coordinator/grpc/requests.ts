@@ -1,6 +1,7 @@
 import type * as api from "../../proto/generated/headshard/v1/inference.ts";
 import { InvalidRequestError } from "../generation/errors.ts";
 import type { GenerationRequest, PromptInput, SamplingRequest, TextInput } from "../generation/request.ts";
+import { toChatInput, toToolSettings } from "./chat.ts";
 
 export function toGenerationRequest(request: api.GenerateRequest): GenerationRequest {
   const inputs: PromptInput[] = textInputs(request);
@@ -8,6 +9,7 @@ export function toGenerationRequest(request: api.GenerateRequest): GenerationReq
   if (inputs.length !== 1) throw new InvalidRequestError("Set exactly one of prompt, tokens and chat.");
   return {
     prompts: inputs,
+    ...(request.chat && toToolSettings(request.chat)),
     n: request.n || undefined,
     maxTokens: request.maxTokens ?? undefined,
     sampling: request.sampling ? toSampling(request.sampling) : {},
@@ -36,10 +38,7 @@ function textInputs({ prompt, chat, addSpecialTokens }: api.TokenizeRequest): Te
   if (typeof prompt === "string") {
     inputs.push({ kind: "text", text: prompt, addSpecialTokens: addSpecialTokens ?? true });
   }
-  if (chat) {
-    const messages = chat.messages.map(({ role, content, name }) => ({ role, content, ...(name && { name }) }));
-    inputs.push({ kind: "chat", messages, addGenerationPrompt: chat.addGenerationPrompt ?? true });
-  }
+  if (chat) inputs.push(toChatInput(chat));
   return inputs;
 }
 

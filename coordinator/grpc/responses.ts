@@ -22,6 +22,8 @@ export function toChoice(choice: Choice, tokenizer: Tokenizer): api.Choice {
   return {
     index: choice.index,
     text: choice.text,
+    reasoning: choice.reasoning,
+    toolCalls: choice.toolCalls?.map(({ id = "", name = "", ...call }) => ({ id, name, ...call })) ?? [],
     tokenIds: choice.tokens,
     logprobs: choice.logprobs?.map((placed) => toTokenLogprob(placed, tokenizer)) ?? [],
     finishReason: choice.finish ? finishReasons[choice.finish] : "FINISH_REASON_UNSPECIFIED",

@@ -43,8 +43,8 @@ export function chooseReplyFormats(options: ReplyOptions, template = ""): ReplyF
 }
 
 function detectCallFormat(template: string): CallFormat | undefined {
-  // These write arguments as XML, some of them between the same tags.
-  if (/<function=|<arg_key>/.test(template)) return undefined;
+  // These write XML or lists, and may mention the same tags.
+  if (/<function=|<arg_key>|<tool_calls>/.test(template)) return undefined;
   if (template.includes("<tool_call>") && /"arguments\\?"/.test(template)) return CALL_FORMATS.hermes;
   if (template.includes("<|start_header_id|>ipython") && template.includes('"parameters"')) {
     return CALL_FORMATS.llama3_json;

@@ -54,7 +54,9 @@ test("a reply has numbers, plain words and no nulls", async () => {
   expect(await client.generate(request, { requestId: "mine" })).toStrictEqual({
     id: "mine",
     model: "toys/toy",
-    choices: [{ index: 0, text: "\0", tokenIds: [HELLO], logprobs, finishReason: "stop", stopTokenId: HELLO }],
+    choices: [
+      { index: 0, text: "\0", tokenIds: [HELLO], toolCalls: [], logprobs, finishReason: "stop", stopTokenId: HELLO },
+    ],
     usage: { promptTokens: 1, completionTokens: 1, cachedTokens: 0, kv },
   });
   const expected = { temperature: 0, seed: 2n ** 63n + 1n, logitBias: new Map([[97, -1.5]]) };

@@ -2,7 +2,7 @@ import fc from "fast-check";
 import type { ChatCompletion } from "openai/resources";
 import { expect, test, vi } from "vitest";
 import { CALL_FORMATS, REASONING_FORMATS } from "../../../coordinator/text/reply-formats.ts";
-import { serveScript } from "../../support/scripted-apis.ts";
+import { inference, serveScript } from "../../support/scripted-apis.ts";
 import { BOS, EOS, toyTokens } from "../../support/toy-text-model.ts";
 
 const parameters = { type: "object", properties: { a: { type: "string" } } };
@@ -181,4 +181,22 @@ test("bad tools and choices are refused by name", async () => {
     const { error } = await ask({ ...fields, stream: true });
     expect(error).toMatchObject({ code: 400, param, message: expect.stringMatching(message) });
   }
+});
+
+test("gRPC takes tools and past calls, and gives calls and reasoning", async () => {
+  const { grpc, model } = await serveReply(`<think>So</think>${CALL}`, "qwen3");
+  const encodeChat = vi.spyOn(model.text, "encodeChat");
+  const messages = [{ role: "assistant", toolCalls: [{ id: "x", name: "f", arguments: '{"a": 1}' }] }];
+  const ask = (fields: object) => grpc.call(inference.Generate, { chat: { messages, ...fields } });
+  const offered = { tools: [{ name: "f", parameters: JSON.stringify(parameters) }] };
+  expect((await ask(offered)).choices).toMatchObject([
+    { text: "", reasoning: "So", toolCalls: [{ index: 0, name: "f", arguments: '{"a": "😀"}' }] },
+  ]);
+  expect(encodeChat.mock.calls[0][0]).toMatchObject({
+    tools: [tools[0]],
+    messages: [{ toolCalls: [{ id: "x", function: { name: "f", arguments: { a: 1 } } }] }],
+  });
+  expect((await ask({ ...offered, toolChoice: "none" })).choices).toMatchObject([{ text: CALL, toolCalls: [] }]);
+  await expect(ask({ ...offered, toolName: "h" })).rejects.toThrow(/INVALID_ARGUMENT.*"h"/);
+  await expect(ask({ tools: [{ name: "f", parameters: "{" }] })).rejects.toThrow(/tools\[0\]\.parameters must be/);
 });
