@@ -153,6 +153,7 @@ export function printAddresses(server: RunningServer, flags: ServeFlags): void {
   const { httpAddress: http, grpcAddress: grpc, workerAddress: workers } = server;
   const model = flags.servedModelName ?? flags.model;
   const lines = [`Serving ${model}`, `  HTTP  ${http}`, `  gRPC  ${grpc}${flags.sslCertfile ? " (TLS)" : ""}`];
+  lines.push(`Open the console at ${http.replace(/\/\/(0\.0\.0\.0|\[::\]):/, "//localhost:")}/`);
   if (workers) lines.push(`Workers join at ${workers}`);
   console.log(flags.json ? JSON.stringify({ http, grpc, model, workers }) : lines.join("\n"));
 }

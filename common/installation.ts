@@ -15,6 +15,7 @@ export const addonPath = join(buildDirectory, "native", "headshard.node");
 export const cudaAddonPath = process.env.HEADSHARD_CUDA_ADDON || join(buildDirectory, "native", "headshard-cuda.node");
 export const glooAddonPath = join(buildDirectory, "native", "headshard-gloo.node");
 export const workerEntry = join(buildDirectory, "js", "worker.cjs");
+export const consoleFolder = join(buildDirectory, "js", "console");
 
 export function readManifest(): { version: string; description: string } {
   return JSON.parse(readFileSync(join(packageRoot, "package.json"), "utf8"));

@@ -113,6 +113,21 @@ export async function bundleCli(layout) {
 }
 
 /**
+ * Makes the console's scripts and style sheet, in `js/console/`.
+ * @param {import("./layout.js").Layout} layout
+ */
+export async function bundleConsole(layout) {
+  const files = await compile("console", layout, {
+    entryPoints: ["./console/app.ts", "./console/sign-in.ts", "./console/styles/style.css"],
+    entryNames: "console/[name]",
+    platform: "browser",
+    target: ["chrome111", "firefox119", "safari16.4"],
+    minify: true,
+  });
+  await install("console", layout, files);
+}
+
+/**
  * Makes one script and `js/worker.cjs`, which runs it. Node 20 can keep the bytecode of a script, but not of a module.
  * @param {import("./layout.js").Layout} layout
  */

@@ -16,18 +16,26 @@ function bundleSources(name, folders) {
   return {
     name,
     folders: [name, "common", "proto", ...folders],
-    pattern: /^(?!proto\/generated\/).*\.(ts|js|json)$/,
+    pattern: /^(?!proto\/generated\/).*\.(ts|js|json|css)$/,
     files: [...MANIFESTS, "setup/bundle.js", "setup/code-cache.js"],
     // A bundle holds the paths of files in node_modules.
     settings: (layout) => [layout.root],
   };
 }
 
-/** @type {Target} */
+/**
+ * The console comes with it, since a coordinator that starts no ranks builds nothing else.
+ * @type {Target}
+ */
 export const cliTarget = {
-  ...bundleSources("cli", ["client", "coordinator", "worker", "kernels"]),
+  ...bundleSources("cli", ["client", "console", "coordinator", "worker", "kernels"]),
   output: "js/cli.js",
-  build: async (layout) => (await import("./bundle.js")).bundleCli(layout),
+  needs: ["js/console/app.js"],
+  async build(layout) {
+    const { bundleCli, bundleConsole } = await import("./bundle.js");
+    await bundleConsole(layout);
+    await bundleCli(layout);
+  },
 };
 
 /** @type {Target} */

@@ -43,6 +43,7 @@ export class ChoiceBuilder {
         cachedTokens: update.cachedTokens,
         kv: update.kv,
       },
+      kept: update.kept,
     };
     if (!this.started) {
       this.started = true;

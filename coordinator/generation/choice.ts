@@ -1,4 +1,4 @@
-import type { KvUsage, ScoredToken } from "../engine/engine.ts";
+import type { KeptByUnit, KvUsage, ScoredToken } from "../engine/engine.ts";
 import { addCallPiece, addReasoning, type ReplyParts } from "./chat/reply-parts.ts";
 
 export interface Usage {
@@ -33,6 +33,8 @@ export interface Choice extends ReplyParts {
   awaitsTools?: boolean;
   /** The request's stop string or stop token that ended the reply. */
   stopReason?: string | number;
+  /** In the last piece only, if asked for and a retention policy ran. */
+  kept?: KeptByUnit[];
   /** From the start of the reply. */
   usage: Usage;
 }
@@ -48,6 +50,7 @@ export function appendPiece(whole: Choice, piece: Choice): void {
   whole.awaitsTools = piece.awaitsTools;
   whole.stopReason = piece.stopReason;
   whole.usage = piece.usage;
+  whole.kept = piece.kept;
 }
 
 /** Counts add up, but that a prompt counts once for all its choices. Fractions are averaged. */

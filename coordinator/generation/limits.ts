@@ -21,6 +21,8 @@ export const limits = {
   logitBiasEntries: 1024,
   topLogprobs: 20,
   cacheSaltLength: 1024,
+  /** In a report of kept tokens: the tokens of prompt and reply, times the heads of all layers. */
+  keptEntries: 4 * 1024 * 1024,
   /** How many times `max_model_len` a prompt may be, under a policy that extends the context. */
   extendedContexts: 16,
 } as const;

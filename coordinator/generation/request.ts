@@ -69,6 +69,8 @@ export interface GenerationRequest {
   scoreFrom?: number;
   /** Each overrides the server's default. */
   policies?: PolicySpecs;
+  /** Put what the retention policy kept in each choice's last piece. */
+  reportKept?: boolean;
   cacheSalt?: string;
   /** Lower goes first. */
   priority?: number;

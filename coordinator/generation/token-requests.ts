@@ -2,6 +2,7 @@ import type { TokenRequest } from "../engine/engine.ts";
 import { planReply, type ReplyPlan } from "./chat/reply-plan.ts";
 import { planCalls } from "./chat/tools.ts";
 import { checkCount, InvalidRequestError } from "./errors.ts";
+import { askForKept } from "./kept-tokens.ts";
 import { limits } from "./limits.ts";
 import { checkScoredTokens, resolvePolicies } from "./policies.ts";
 import { checkTokenIds, preparePrompt } from "./prompt.ts";
@@ -66,6 +67,7 @@ export async function toTokenRequests(
       background: request.background,
     };
     checkScoredTokens(job);
+    if (request.reportKept) askForKept(model.config, job);
     jobs.push(job);
   }
   return jobs;

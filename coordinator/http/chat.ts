@@ -8,6 +8,7 @@ import { checkModelName, type ServedModel } from "../generation/served-model.ts"
 import { checkTopLogprobs } from "../generation/token-requests.ts";
 import { generationFields, sharedSettings } from "./fields.ts";
 import { readFields } from "./json-body.ts";
+import { withKeptTokens } from "./kept-tokens.ts";
 import { chatLogprobs, promptLogprobs } from "./logprobs.ts";
 import { readChat } from "./messages.ts";
 import { type Call, type ReplyFormat, respond } from "./respond.ts";
@@ -72,7 +73,7 @@ export function readChatCall(model: ServedModel, body: unknown): Call {
       prompt_logprobs: choices[0].promptLogprobs && promptLogprobs(choices[0].promptLogprobs, tokenizer),
     }),
   };
-  return { request, fields, format };
+  return withKeptTokens(model, body, { request, fields, format });
 }
 
 /**

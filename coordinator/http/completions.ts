@@ -6,6 +6,7 @@ import type { GenerationRequest, PromptInput } from "../generation/request.ts";
 import { checkModelName, type ServedModel } from "../generation/served-model.ts";
 import { generationFields, isListOf, isString, isTokenList, shaped, sharedSettings } from "./fields.ts";
 import { readFields } from "./json-body.ts";
+import { withKeptTokens } from "./kept-tokens.ts";
 import { completionLogprobs, promptLogprobs } from "./logprobs.ts";
 import { type Call, type ReplyFormat, respond } from "./respond.ts";
 import { refuseUnsupported, unsupportedInGeneration } from "./unsupported.ts";
@@ -64,5 +65,5 @@ export function readCompletionCall(model: ServedModel, body: unknown): Call {
     object: "text_completion",
     content: (choices) => ({ choices: choices.map(toChoice) }),
   };
-  return { request, fields, format };
+  return withKeptTokens(model, body, { request, fields, format });
 }

@@ -40,9 +40,11 @@ export function traceRequest(request: FastifyRequest, reply: FastifyReply, talli
     const cause = status >= 400 ? (CAUSES[status] ?? "invalid") : undefined;
     const route = `${request.method} ${request.routeOptions.url ?? "(unknown)"}`;
     const error = response.writableEnded ? cause : "cancelled";
+    // An open console asks for this every second.
+    const isPoll = route === "GET /v1/cluster" && status === 200;
     reportRequest(
       request.trace,
-      { protocol: "http", route, status, error, isProbe: isProbe(request) },
+      { protocol: "http", route, status, error, isProbe: isPoll || isProbe(request) },
       tallies,
       logger,
     );

@@ -11,9 +11,11 @@ import { addBatchRoutes } from "./batches.ts";
 import { chatRoute } from "./chat.ts";
 import { completionsRoute } from "./completions.ts";
 import { connectionOptions, refuseBadCertificates } from "./connections.ts";
+import { addConsoleRoute, askForKey, isConsole } from "./console.ts";
 import { describeError, type ErrorBody, errorBody } from "./errors.ts";
 import { parseJsonBody } from "./json-body.ts";
 import { addMetricsRoute } from "./metrics.ts";
+import { addPolicyListRoute } from "./policy-list.ts";
 import { isProbe, traceRequest } from "./request-log.ts";
 import { addStatusRoutes } from "./status.ts";
 import { addTokenizerRoutes } from "./tokenize.ts";
@@ -45,8 +47,10 @@ export async function serveHttp(model: ServedModel, options: ListenOptions, logg
   app.decorateRequest("trace");
   app.addHook("onRequest", (request, reply, proceed) => {
     traceRequest(request, reply, model.tallies, logger);
-    if (isProbe(request) || accepts(request.headers.authorization)) proceed();
-    else sendError(reply.header("www-authenticate", "Bearer"), errorBody(401, missingKeyMessage));
+    if (isProbe(request) || accepts(request.headers.authorization)) return proceed();
+    reply.header("www-authenticate", "Bearer");
+    if (isConsole(request)) askForKey(reply).catch(proceed);
+    else sendError(reply, errorBody(401, missingKeyMessage));
   });
   app.setErrorHandler((error, { id }, reply) => sendError(reply, describeError(error, logger, id)));
   app.setNotFoundHandler(({ method, url }, reply) => {
@@ -59,6 +63,8 @@ export async function serveHttp(model: ServedModel, options: ListenOptions, logg
   addTokenizerRoutes(app, model);
   addStatusRoutes(app, model);
   addMetricsRoute(app, model);
+  addPolicyListRoute(app, model);
+  addConsoleRoute(app);
 
   await app.ready();
   await app.listen({ host, port }).catch((error) => {
