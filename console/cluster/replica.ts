@@ -7,7 +7,7 @@ import type { Rank, Replica } from "./watch.ts";
 function headRow(name: string, kind: "query_heads" | "cache_heads", rank: Rank, group: Rank[]): HTMLElement {
   const length = 1 + Math.max(...group.flatMap((one) => one[kind]));
   const cells = Array.from({ length }, (_, head) => html("i", { class: rank[kind].includes(head) && "held" }));
-  return figure(name, span(rank[kind]), html("span", { class: "heads", "aria-hidden": "true" }, ...cells));
+  return figure(name, `#${span(rank[kind])}`, html("span", { class: "heads", "aria-hidden": "true" }, ...cells));
 }
 
 function rankCard(rank: Rank, group: Rank[]): HTMLElement {

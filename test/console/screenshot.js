@@ -8,7 +8,7 @@ import { chromium } from "playwright-core";
 import { packageRoot } from "../../common/package-root.js";
 import { fetchChromium } from "../support/chromium.js";
 
-const WIDE = { width: 1360, height: 800 };
+const WIDE = { width: 1360, height: 920 };
 const LOOKS = [
   { name: "light", colorScheme: "light", viewport: WIDE },
   { name: "dark", colorScheme: "dark", viewport: WIDE },
@@ -18,7 +18,7 @@ const LOOKS = [
 /** @param {import("playwright-core").Page} page */
 async function photograph(page, folder = process.argv[2]) {
   const visit = (/** @type {string} */ name) => page.getByRole("link", { name }).click();
-  await page.getByLabel("Max tokens").first().fill("80");
+  await page.getByLabel("Max tokens").first().fill("40");
   await page.getByLabel("Message", { exact: true }).fill("Why do owls hunt at night?");
   await page.keyboard.press("Enter");
   await page.getByText("first in").waitFor();

@@ -34,7 +34,7 @@ export interface KvUsage {
 export async function serveModel(modelPath: string, options: Partial<ServerOptions> = {}) {
   const listeners = { host: "127.0.0.1", port: 0, grpcPort: 0 };
   const logger = pino({ level: "silent" });
-  const server = await startServer({ ...DEFAULTS, ...options, ...listeners, modelPath, servedModelName: "m", logger });
+  const server = await startServer({ ...DEFAULTS, servedModelName: "m", ...options, ...listeners, modelPath, logger });
   onTestFinished(() => server.close());
 
   const post = (path: string, body: object, signal?: AbortSignal) =>
