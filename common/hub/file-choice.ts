@@ -13,6 +13,7 @@ const TEXT_FILES = [
   "added_tokens.json",
   "chat_template.jinja",
   "chat_template.json",
+  "additional_chat_templates/tool_use.jinja",
 ];
 
 /** Types that the kernels read, in the order taken when the user names none. */

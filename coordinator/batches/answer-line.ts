@@ -29,10 +29,16 @@ export async function answerLine(
     if (call.fields.stream) throw new InvalidRequestError("A batch cannot stream. Leave stream out.", "stream");
     call.request.background = true;
     const reply = await wholeReply(model, call, new RequestTrace(request_id), signal);
-    const { prompt_tokens, completion_tokens, prompt_tokens_details } = reply.usage;
+    const { prompt_tokens, completion_tokens, prompt_tokens_details, completion_tokens_details } = reply.usage;
     return {
       entry: resultEntry(name, { status_code: 200, request_id, body: reply }),
-      counts: { completed: 1, input_tokens: prompt_tokens, output_tokens: completion_tokens, ...prompt_tokens_details },
+      counts: {
+        completed: 1,
+        input_tokens: prompt_tokens,
+        output_tokens: completion_tokens,
+        ...prompt_tokens_details,
+        ...completion_tokens_details,
+      },
     };
   } catch (error) {
     if (signal.aborted || error instanceof UnavailableError) throw error;

@@ -20,7 +20,10 @@ function toFields(batch: Partial<StoredBatch>): string[] {
   );
 }
 
-export type Counts = Pick<StoredBatch, "completed" | "failed" | "input_tokens" | "cached_tokens" | "output_tokens">;
+export type Counts = Pick<
+  StoredBatch,
+  "completed" | "failed" | "input_tokens" | "cached_tokens" | "output_tokens" | "reasoning_tokens"
+>;
 
 export interface Ending extends Pick<StoredBatch, "errors" | "failed"> {
   status: EndStatus;

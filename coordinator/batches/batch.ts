@@ -37,6 +37,7 @@ export interface StoredBatch extends BatchOrder, StatusTimes {
   failed?: number;
   input_tokens?: number;
   cached_tokens?: number;
+  reasoning_tokens?: number;
   output_tokens?: number;
   errors?: BatchFault[];
   output_file_id?: string;

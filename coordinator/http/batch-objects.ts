@@ -35,7 +35,7 @@ export function toBatchObject(batch: StoredBatch, model: string) {
       input_tokens,
       input_tokens_details: { cached_tokens },
       output_tokens,
-      output_tokens_details: { reasoning_tokens: 0 },
+      output_tokens_details: { reasoning_tokens: batch.reasoning_tokens ?? 0 },
       total_tokens: input_tokens + output_tokens,
     },
     metadata: batch.metadata ?? null,

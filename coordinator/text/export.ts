@@ -5,7 +5,7 @@ import { join } from "node:path";
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
 import { readModelJson } from "../../common/checkpoint/foreign-file.ts";
 import { Settings } from "../../common/checkpoint/settings.ts";
-import { SAMPLING_KEYS } from "./folder-text.ts";
+import { SAMPLING_KEYS, TEMPLATE_FILES } from "./folder-text.ts";
 import { readGgufText } from "./gguf-text.ts";
 import { tokenizerJsonOfGguf } from "./gguf-tokenizer-json.ts";
 
@@ -20,7 +20,7 @@ const FOLDER_FILES = [
   "tokenizer_config.json",
   "special_tokens_map.json",
   "added_tokens.json",
-  "chat_template.jinja",
+  ...Object.values(TEMPLATE_FILES),
   "generation_config.json",
 ];
 
@@ -36,7 +36,7 @@ async function ofFolder(folder: string): Promise<TextFiles> {
 }
 
 function ofGguf(path: string): TextFiles {
-  const { vocabulary, chatTemplate, tokenNames, samplingDefaults } = readGgufText(path);
+  const { vocabulary, chatTemplate, toolTemplate, tokenNames, samplingDefaults } = readGgufText(path);
   const pretty = (json: object) => `${JSON.stringify(json, null, 2)}\n`;
   const tokenIds = { bos_token_id: vocabulary.startToken, eos_token_id: [...new Set(vocabulary.endTokens)] };
   const sampling = Object.entries(samplingDefaults).map(([name, value]) => [
@@ -54,7 +54,8 @@ function ofGguf(path: string): TextFiles {
     ["tokenizer_config.json", pretty(tokenizerConfig)],
     ["generation_config.json", pretty({ ...tokenIds, ...Object.fromEntries(sampling) })],
   ]);
-  if (chatTemplate) files.set("chat_template.jinja", chatTemplate);
+  if (chatTemplate) files.set(TEMPLATE_FILES.default, chatTemplate);
+  if (toolTemplate) files.set(TEMPLATE_FILES.tool_use, toolTemplate);
   return { files, configKeys: tokenIds };
 }
 

@@ -9,7 +9,7 @@ import { TOKEN_NAMES } from "./text-model.ts";
 import { readTokenizerJson } from "./tokenizer-json.ts";
 import type { TextSource } from "./vocabulary.ts";
 
-const TEMPLATE_FILES = { default: "chat_template.jinja", tool_use: "additional_chat_templates/tool_use.jinja" };
+export const TEMPLATE_FILES = { default: "chat_template.jinja", tool_use: "additional_chat_templates/tool_use.jinja" };
 
 export const SAMPLING_KEYS = {
   temperature: "temperature",

@@ -1,5 +1,5 @@
-import { writeFile } from "node:fs/promises";
-import { join } from "node:path";
+import { mkdir, writeFile } from "node:fs/promises";
+import { dirname, join } from "node:path";
 import { openCheckpoint } from "../../common/checkpoint/open.ts";
 import type { ModelConfig } from "../../common/model/config.ts";
 import { openDevice } from "../load-rank.ts";
@@ -80,6 +80,7 @@ async function writeCheckpoint(job: Conversion, folder: string): Promise<void> {
     });
     const config = formatConfig(source, { cacheHeads: recipe.cacheHeads, attentions, mainType }, text.configKeys);
     for (const [name, contents] of [...text.files, ["config.json", config] as const]) {
+      await mkdir(dirname(join(folder, name)), { recursive: true });
       await writeFile(join(folder, name), contents);
     }
   } finally {

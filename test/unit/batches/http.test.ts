@@ -6,9 +6,11 @@ import { toFile } from "openai";
 import { expect, expectTypeOf, test, vi } from "vitest";
 import { LethalRequestError } from "../../../coordinator/engine/engine.ts";
 import type { toBatchObject, toFileObject } from "../../../coordinator/http/batch-objects.ts";
+import { chooseReplyFormats } from "../../../coordinator/text/reply-formats.ts";
 import { COMPLETIONS, requestLine, resultsOf, submit, untilBatch, upload } from "../../support/batches.ts";
 import { startRedis } from "../../support/redis.ts";
 import { endlessLine, linesOf, quickLine, serveQueue } from "../../support/scripted-queue.ts";
+import { toyTokens } from "../../support/toy-text-model.ts";
 
 const DAY = 86_400;
 
@@ -240,4 +242,17 @@ test("without a queue, every route says what to set", async () => {
       expect.stringContaining("--queue-redis-url"),
     ]);
   }
+});
+
+test("a chat line gets its calls and its reasoning, which the batch counts", async () => {
+  const { openai, model, engine } = await serve();
+  model.text.replyFormats = chooseReplyFormats({ toolCallParser: "llama3_json", reasoningParser: "deepseek_r1" });
+  engine.script.tokens = toyTokens('So</think>{"name": "f", "parameters": {}}</s>');
+  const endpoint = "/v1/chat/completions";
+  const body = { messages: [{ role: "user", content: "a" }], tools: [{ type: "function", function: { name: "f" } }] };
+  const { id } = await submit(openai, requestLine("a", body, endpoint), { endpoint });
+  const { batch, output } = await resultsOf(openai, id);
+  const message = { content: null, reasoning: "So", tool_calls: [{ function: { name: "f", arguments: "{}" } }] };
+  expect(output[0].response.body.choices).toMatchObject([{ message, finish_reason: "tool_calls" }]);
+  expect(batch.usage?.output_tokens_details).toEqual({ reasoning_tokens: "So</think>".length });
 });
