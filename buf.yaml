@@ -4,6 +4,9 @@ modules:
 lint:
   use:
     - STANDARD
+  # Its names are vLLM's.
+  ignore:
+    - proto/vllm
 breaking:
   use:
     - WIRE_JSON

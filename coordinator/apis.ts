@@ -2,9 +2,8 @@ import type { Logger } from "pino";
 import { accessWarnings } from "./access.ts";
 import { openBatches, type QueueOptions } from "./batches/open.ts";
 import type { ServedModel } from "./generation/served-model.ts";
-import { serveGrpc } from "./grpc/server.ts";
+import { type GrpcOptions, serveGrpc } from "./grpc/server.ts";
 import { serveHttp } from "./http/server.ts";
-import type { ListenOptions } from "./ports.ts";
 
 export interface RunningApis {
   httpAddress: string;
@@ -18,7 +17,7 @@ const closeGraceMs = 500;
 /** Opens both listeners, or neither. */
 export async function serveApis(
   model: ServedModel,
-  options: ListenOptions & QueueOptions,
+  options: GrpcOptions & QueueOptions,
   logger: Logger,
 ): Promise<RunningApis> {
   for (const warning of accessWarnings(options)) logger.warn(warning);

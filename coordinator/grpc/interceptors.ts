@@ -36,6 +36,7 @@ export function traceCalls(tallies: Tallies, logger: Logger): ServerInterceptor 
   return ({ path }, call) => {
     let trace: RequestTrace;
     let code: status | undefined;
+    let isNamed = false;
     let isReceived = false;
     const withId = (metadata: Metadata) => {
       if (trace) metadata.set(REQUEST_ID_HEADER, trace.id);
@@ -57,8 +58,14 @@ export function traceCalls(tallies: Tallies, logger: Logger): ServerInterceptor 
         listen({
           onReceiveMetadata: (metadata, next) => {
             trace = new RequestTrace(chooseRequestId(metadata.get(REQUEST_ID_HEADER)[0]));
+            isNamed = metadata.get(REQUEST_ID_HEADER).length > 0;
             traces.set(metadata, trace);
             next(metadata);
+          },
+          onReceiveMessage: (message, next) => {
+            // vLLM's clients name a request inside it.
+            if (!isNamed && message.requestId) trace.id = chooseRequestId(message.requestId);
+            next(message);
           },
           onReceiveHalfClose: (next) => {
             isReceived = true;

@@ -1,5 +1,5 @@
 import { promisify } from "node:util";
-import { Server, ServerCredentials, type ServiceDefinition } from "@grpc/grpc-js";
+import { Server, ServerCredentials, type ServiceDefinition, type UntypedServiceImplementation } from "@grpc/grpc-js";
 import { HealthImplementation } from "grpc-health-check";
 import type { Logger } from "pino";
 import { packageRoot } from "../../common/installation.ts";
@@ -13,13 +13,22 @@ import { batchService } from "./batch-service.ts";
 import { limitArrivalTime, requireApiKey, traceCalls } from "./interceptors.ts";
 import { addReflection } from "./reflection.ts";
 import { inferenceService } from "./service.ts";
+import { type ReportedSettings, vllmControl } from "./vllm/control.ts";
+import { vllmInference } from "./vllm/inference.ts";
+import { RunningCalls } from "./vllm/running-calls.ts";
 
-const contractFile = "headshard/v1/inference.proto";
-const batchContractFile = "headshard/v1/batches.proto";
-const batchServiceName = "headshard.v1.BatchService";
-const serviceName = "headshard.v1.InferenceService";
+export type GrpcOptions = ListenOptions & ReportedSettings;
 
-export async function serveGrpc(model: ServedModel, options: ListenOptions, logger: Logger): Promise<Listener> {
+const contractFiles = {
+  "headshard.v1.InferenceService": "headshard/v1/inference.proto",
+  "headshard.v1.BatchService": "headshard/v1/batches.proto",
+  "vllm.Inference": "vllm/inference.proto",
+  "vllm.Control": "vllm/control.proto",
+};
+/** The empty name stands for the whole server. */
+const healthNames = ["", "headshard.v1.InferenceService", "vllm.Inference", "vllm.Control"];
+
+export async function serveGrpc(model: ServedModel, options: GrpcOptions, logger: Logger): Promise<Listener> {
   const { host, grpcPort, apiKey, tls } = options;
   const server = new Server({
     "grpc.max_receive_message_length": limits.requestBytes,
@@ -28,12 +37,15 @@ export async function serveGrpc(model: ServedModel, options: ListenOptions, logg
     "grpc.keepalive_timeout_ms": 60_000,
     interceptors: [traceCalls(model.tallies, logger), requireApiKey(apiKey), limitArrivalTime],
   });
-  const definition = loadContract(packageRoot, contractFile)[serviceName] as ServiceDefinition;
-  server.addService(definition, inferenceService(model, logger));
-  const batchDefinition = loadContract(packageRoot, batchContractFile)[batchServiceName] as ServiceDefinition;
-  server.addService(batchDefinition, batchService(model, logger));
+  const add = (name: keyof typeof contractFiles, service: UntypedServiceImplementation) =>
+    server.addService(loadContract(packageRoot, contractFiles[name])[name] as ServiceDefinition, service);
+  const vllmCalls = new RunningCalls();
+  add("headshard.v1.InferenceService", inferenceService(model, logger));
+  add("headshard.v1.BatchService", batchService(model, logger));
+  add("vllm.Inference", vllmInference(model, vllmCalls, logger));
+  add("vllm.Control", vllmControl(model, vllmCalls, options, logger));
   addHealth(server, model.engine);
-  addReflection(server, [contractFile, batchContractFile]);
+  addReflection(server, Object.values(contractFiles));
 
   const bind = promisify(server.bindAsync.bind(server));
   const port = await bind(joinHostPort(host, grpcPort), credentialsFor(tls)).catch((error) => {
@@ -47,7 +59,7 @@ function addHealth(server: Server, engine: Engine): void {
   const health = new HealthImplementation();
   const update = () => {
     const state = canServe(engine) ? "SERVING" : "NOT_SERVING";
-    for (const name of ["", serviceName]) health.setStatus(name, state);
+    for (const name of healthNames) health.setStatus(name, state);
   };
   update();
   engine.onStateChange(update);

@@ -20,7 +20,7 @@ export class RequestTrace {
   /** Why it failed after the engine had taken it. */
   failure?: FailureCause;
 
-  constructor(readonly id: string = randomUUID()) {}
+  constructor(public id: string = randomUUID()) {}
 }
 
 export interface RequestEnd {

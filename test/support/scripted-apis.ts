@@ -44,7 +44,9 @@ export async function serveScript(script: Script, apiKey?: string | string[], tl
   const model = scriptedModel(script);
   const log: string[] = [];
   const logger = pino({ level: "trace" }, { write: (line) => log.push(line) });
-  const apis = await serveApis(model, { host: "127.0.0.1", port: 0, grpcPort: 0, apiKey, tls }, logger);
+  const layout = { tensorParallelSize: 2, decodeContextParallelSize: 1 };
+  const settings = { ...layout, blockSize: 16, maxNumSeqs: 4, maxNumBatchedTokens: 32 };
+  const apis = await serveApis(model, { ...settings, host: "127.0.0.1", port: 0, grpcPort: 0, apiKey, tls }, logger);
   const grpc = new GrpcCaller(apis.grpcAddress);
   const post = (path: string, body: object | string, init: RequestInit = {}) =>
     fetch(apis.httpAddress + path, {

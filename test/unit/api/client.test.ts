@@ -79,6 +79,13 @@ test("a stream ends with its reason and usage, and leaves no listener on the sig
   expect(getEventListeners(signal, "abort")).toEqual([]);
 });
 
+test("a chat's reasoning arrives apart from its text", async () => {
+  const { client, model } = await serve({ tokens: [...toyTokens("<think>Hm</think>Hello"), EOS] });
+  model.text = { ...model.text, replyFormats: { reasoning: { needsOpening: true } } };
+  const { choices } = await client.generate({ chat: { messages: [{ role: "user", content: "a" }] } });
+  expect(choices).toMatchObject([{ reasoning: "Hm", text: "Hello" }]);
+});
+
 test("it tokenizes, and describes the model and the cluster", async () => {
   const { client } = await serve(greeting);
   expect(await client.tokenize({ prompt: "Hello" })).toEqual({ tokenIds: [BOS, HELLO] });

@@ -168,6 +168,8 @@ test("reflection describes the services as protoc would", async () => {
   expect(service).toEqual([
     { name: "headshard.v1.InferenceService" },
     { name: "headshard.v1.BatchService" },
+    { name: "vllm.Inference" },
+    { name: "vllm.Control" },
     { name: "grpc.health.v1.Health" },
   ]);
 
