@@ -13,7 +13,7 @@ const DENSE = { prefill: "dense", decode: "dense", retention: "dense" };
 const freshSalt = () => crypto.getRandomValues(new Uint32Array(4)).join("-");
 
 export function compareView({ policies, canChat }: Server): HTMLElement {
-  const prompt = html("textarea", { rows: 18, required: true, dir: "auto" }, SAMPLE_PROMPT);
+  const prompt = html("textarea", { required: true, dir: "auto" }, SAMPLE_PROMPT);
   const picker = policyPicker("Policy", policies, "snapkv", false);
   const maxTokens = html("input", { type: "number", min: 1, value: 48, required: true });
   const asChat = html("input", { type: "checkbox", checked: canChat, disabled: !canChat });
@@ -47,9 +47,10 @@ export function compareView({ policies, canChat }: Server): HTMLElement {
     const input = asChat.checked ? { messages: [{ role: "user", content: prompt.value }] } : { prompt: prompt.value };
     const shared = { ...input, temperature: 0, max_tokens: maxTokens.valueAsNumber };
     const [dense, chosen] = [side("dense", "dense"), side(spec, "policy")];
-    show(results, html("div", { class: "sides" }, dense.element, chosen.element));
+    const sides = html("div", { class: "sides" }, dense.element, chosen.element);
+    show(results, sides);
     show(status, "Running…");
-    results.scrollIntoView({ block: "nearest" });
+    sides.scrollIntoView({ block: "nearest" });
 
     // One at a time, so that neither slows the other. The policy goes first, since its parameters may be refused.
     const own = { policies: { ...DENSE, [policy.slot]: spec }, return_kept_tokens: policy.slot === "retention" };
