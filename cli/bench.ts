@@ -8,6 +8,7 @@ import { policiesCommand } from "./bench/policies/command.ts";
 import { prefillCommand } from "./bench/prefill/command.ts";
 import { ROW_NAMES, type RowName } from "./bench/rows.ts";
 import { serveBenchCommand } from "./bench/serve/command.ts";
+import { structuredCommand } from "./bench/structured/command.ts";
 import { variantsCommand } from "./bench/variants/command.ts";
 import { addModelFlags, fetchModel, type ModelFlags } from "./flags/model.ts";
 import { integer, notBlank } from "./flags/values.ts";
@@ -46,6 +47,7 @@ export function benchCommand(buildRanks: BuildRanks): Command {
     .addCommand(policiesCommand(buildRanks))
     .addCommand(prefillCommand(buildRanks))
     .addCommand(offloadingCommand(buildRanks))
+    .addCommand(structuredCommand(buildRanks))
     .hook("preSubcommand", (bench, subcommand) => {
       const early = bench.options.find((option) => bench.getOptionValueSource(option.attributeName()) === "cli");
       if (early) throw new UserError(`flags such as ${early.long} go after "bench ${subcommand.name()}"`);

@@ -100,6 +100,12 @@ export interface GenerateSettings {
   stopTokenIds?: readonly number[];
   /** Go on past the model's end tokens. */
   ignoreEos?: boolean;
+  /** No stop token is drawn, and no stop string counts, before so many tokens. */
+  minTokens?: number;
+  /** Only these are drawn. */
+  allowedTokenIds?: readonly number[];
+  /** What the whole reply must be. Set one. `json` is a JSON Schema, as text. */
+  structuredOutputs?: { json?: string; jsonObject?: boolean; regex?: string; choice?: { choices: readonly string[] } };
   /** Keep the stop string, or the stop token's text, at the end of the reply. */
   includeStopStrInOutput?: boolean;
   /** Set to get log-probabilities, each with this many likeliest alternatives. */

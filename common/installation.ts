@@ -16,6 +16,7 @@ export const cudaAddonPath = process.env.HEADSHARD_CUDA_ADDON || join(buildDirec
 export const glooAddonPath = join(buildDirectory, "native", "headshard-gloo.node");
 export const workerEntry = join(buildDirectory, "js", "worker.cjs");
 export const consoleFolder = join(buildDirectory, "js", "console");
+export const grammarThreadEntry = join(buildDirectory, "js", "grammar.cjs");
 
 export function readManifest(): { version: string; description: string } {
   return JSON.parse(readFileSync(join(packageRoot, "package.json"), "utf8"));

@@ -86,6 +86,14 @@ export class SamplingBatch {
     return sampled;
   }
 
+  /** The last row computes no log-probabilities after all. Returns what it had asked for. */
+  protected dropLastLogprobs(): { row: number; topCount: number } {
+    const row = this.rowCount - 1;
+    const topCount = this.rows.ints[ROW_WORDS * row + 1];
+    this.rows.ints[ROW_WORDS * row + 1] = -1;
+    return { row, topCount };
+  }
+
   private addRow(target: number, topCount: number, settings: DrawSettings, uniform: number): void {
     const at = ROW_WORDS * this.rowCount++;
     this.rows.reserve(at + ROW_WORDS);

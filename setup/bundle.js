@@ -98,7 +98,7 @@ async function install(name, { build }, files) {
 }
 
 /**
- * Makes `js/cli.js`, with a chunk for each part that loads lazily.
+ * Makes `js/cli.js`, with a chunk for each part that loads lazily, and the script of the grammar engine's threads.
  * @param {import("./layout.js").Layout} layout
  */
 export async function bundleCli(layout) {
@@ -109,7 +109,12 @@ export async function bundleCli(layout) {
     format: "esm",
     banner: { js: REQUIRE_SHIM },
   });
-  await install("cli", layout, files);
+  const thread = await compile("grammar thread", layout, {
+    entryPoints: { grammar: "./coordinator/grammar/thread/main.ts" },
+    outExtension: { ".js": ".cjs" },
+    format: "cjs",
+  });
+  await install("cli", layout, [...thread, ...files]);
 }
 
 /**

@@ -30,7 +30,7 @@ function bundleSources(name, folders) {
 export const cliTarget = {
   ...bundleSources("cli", ["client", "console", "coordinator", "worker", "kernels"]),
   output: "js/cli.js",
-  needs: ["js/console/app.js"],
+  needs: ["js/console/app.js", "js/grammar.cjs"],
   async build(layout) {
     const { bundleCli, bundleConsole } = await import("./bundle.js");
     await bundleConsole(layout);

@@ -87,6 +87,16 @@ export class ClusterEngine implements Engine, ReplicaOwner {
     if (signal.aborted) return new UpdateStream(signal, () => {});
     const sequence = new Sequence(request, blockSize * decodeContextParallelSize, speculativeConfig);
     this.place(sequence);
+    sequence.masks?.open({
+      // It may have moved since it asked.
+      onReady: () => {
+        for (const replica of this.fleet.replicas) replica.wake();
+      },
+      onFailure: (error) => {
+        this.withdraw(sequence);
+        this.requests.deliver({ sequence, error });
+      },
+    });
     return this.requests.open(sequence, signal, () => this.withdraw(sequence));
   }
 

@@ -1,6 +1,7 @@
 import type { Reading } from "../../common/policies/reading/method.ts";
 import type { Schedule } from "../../common/policies/retention/schedule.ts";
 import type { DeviceKind } from "../../common/ranks/settings.ts";
+import type { TokenSet } from "../../common/token-set.ts";
 import type { TierCounts } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import type { WorkerAccess } from "../cluster/worker-server.ts";
 
@@ -32,6 +33,34 @@ export interface ReadingRequest {
   reading: Reading;
 }
 
+/** What a grammar allows at one place in a reply. */
+export interface GrammarState {
+  allowed: TokenSet;
+  mayEnd: boolean;
+}
+
+/** One reply's place in a grammar. Each `advance` must settle before the next. */
+export interface GrammarCursor {
+  advance(token: number): Promise<GrammarState>;
+  close(): void;
+}
+
+export interface Grammar {
+  first: GrammarState;
+  open(): GrammarCursor;
+}
+
+/** Limits which tokens are drawn. */
+export interface Restriction {
+  /** No stop token comes before so many others. */
+  minTokens: number;
+  allowed: TokenSet;
+  allowsAll: boolean;
+  grammar?: Grammar;
+  /** The grammar starts after this token, and the reply cannot stop before. */
+  afterToken?: number;
+}
+
 /** Already checked: ids are in the vocabulary, the prompt is not empty, and prompt + maxTokens fits `maxModelLen`. */
 export interface TokenRequest {
   prompt: readonly number[];
@@ -40,6 +69,7 @@ export interface TokenRequest {
   sampling: SamplingParams;
   /** Such a token is delivered, then the request ends. Includes the model's end tokens unless they are ignored. */
   stopTokens: ReadonlySet<number>;
+  restriction?: Restriction;
   /** Set to get log-probabilities, with this many likeliest alternatives. */
   topLogprobs?: number;
   /** Also score the prompt's tokens from the second on. Needs `topLogprobs`. */

@@ -85,6 +85,7 @@ export class OpenRequests {
   private forget(sequence: Sequence): void {
     this.count(sequence, -1, this.tickets.get(sequence)?.isAnswered ? 0 : -1);
     this.tickets.delete(sequence);
+    sequence.masks?.close();
   }
 
   private count(sequence: Sequence, requests: number, prompts: number): void {

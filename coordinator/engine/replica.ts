@@ -100,6 +100,10 @@ export class Replica {
     this.loop?.wake();
   }
 
+  wake(): void {
+    this.loop?.wake();
+  }
+
   status(): ReplicaStatus {
     const { name, state, group, scheduler, failures, reason } = this;
     const { free = 1, held = 0, cached = 0 } = scheduler?.blockUsage ?? {};

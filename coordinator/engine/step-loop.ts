@@ -12,6 +12,9 @@ export interface StepListener {
   onIdle(): void;
 }
 
+/** Most masks take a small part of this. A sequence whose mask takes longer sits the next step out. */
+const MASK_WAIT_MS = 2;
+
 /** Carries a scheduler's plans to one group of ranks and their tokens back, for as long as that group lives. */
 export class StepLoop {
   policySeconds = 0;
@@ -19,6 +22,8 @@ export class StepLoop {
   /** A step is in flight, or about to be planned. */
   private stepping = false;
   private stopped = false;
+  /** The next plan waits a moment for these sequences' masks. */
+  private hold?: { sequences: Sequence[]; timer: NodeJS.Timeout };
   /** To the step in flight, by rank. */
   private results = new Map<number, StepResult>();
 
@@ -30,6 +35,7 @@ export class StepLoop {
   ) {}
 
   wake(): void {
+    if (this.hold?.sequences.every(({ awaitsMask }) => !awaitsMask)) this.sendNextPlan();
     if (this.stepping) return;
     this.stepping = true;
     // Waiting out this turn of the event loop lets requests that arrive together share the first step.
@@ -47,8 +53,11 @@ export class StepLoop {
 
       this.policySeconds += Math.max(...Array.from(results.values(), ({ actSeconds }) => actSeconds));
       blamed = 0;
-      this.undelivered.push(...this.scheduler.complete(results.get(0)?.chunks ?? [], [...results.values()]));
-      this.sendNextPlan();
+      const events = this.scheduler.complete(results.get(0)?.chunks ?? [], [...results.values()]);
+      this.undelivered.push(...events);
+      const sequences = events.map(({ sequence }) => sequence).filter(({ awaitsMask }) => awaitsMask);
+      if (sequences.length > 0) this.hold = { sequences, timer: setTimeout(() => this.sendNextPlan(), MASK_WAIT_MS) };
+      else this.sendNextPlan();
       // HTTP/2 writes the plan later in this turn. A reader woken now would run first, with the ranks idle.
       setImmediate(() => this.deliver());
     } catch (error) {
@@ -64,12 +73,14 @@ export class StepLoop {
   }
 
   private sendNextPlan(): void {
+    clearTimeout(this.hold?.timer);
+    this.hold = undefined;
     if (this.stopped) return;
     const { scheduler } = this;
     const plan = scheduler.plan();
     this.stepping = plan !== undefined;
     if (!plan) {
-      this.listener.onIdle();
+      if (scheduler.runningCount === 0) this.listener.onIdle();
       return;
     }
     this.group.send(plan);

@@ -93,7 +93,7 @@ export class ChoiceBuilder {
     if (stops && this.request.stopTokenIds?.includes(token)) piece.stopReason = token;
     this.generated++;
     piece.tokens.push(token);
-    this.reader.push(this.stopStrings.push(text), piece);
+    this.reader.push(this.stopStrings.push(text, this.generated > (this.request.minTokens ?? 0)), piece);
     if (!piece.logprobs) return;
     piece.logprobs.push({ ...withAlternatives(scored, this.request.topLogprobs), textOffset: this.textOffset });
     this.textOffset += codePointCount(text);

@@ -23,6 +23,19 @@ export const limits = {
   cacheSaltLength: 1024,
   /** In a report of kept tokens: the tokens of prompt and reply, times the heads of all layers. */
   keptEntries: 4 * 1024 * 1024,
+  /** A schema or a list of choices, as JSON without white space. */
+  constraintBytes: 64 * 1024,
+  patternLength: 4096,
+  schemaDepth: 128,
+  /** What a constraint becomes, and the places in it that take any letter. */
+  grammarBytes: 512 * 1024,
+  letterPlaces: 256,
+  /** How far past `minItems` an array with `maxItems` may go. */
+  countedItems: 256,
+  compileSeconds: 30,
+  maskSeconds: 10,
+  grammarThreads: 8,
+  waitingGrammars: 64,
   /** How many times `max_model_len` a prompt may be, under a policy that extends the context. */
   extendedContexts: 16,
 } as const;

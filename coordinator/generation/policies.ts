@@ -50,7 +50,8 @@ export function blamingPolicies<Result>(work: () => Result): Result {
   try {
     return work();
   } catch (error) {
-    throw error instanceof UserError ? new InvalidRequestError(`policies: ${error.message}.`, "policies") : error;
+    if (error instanceof InvalidRequestError || !(error instanceof UserError)) throw error;
+    throw new InvalidRequestError(`policies: ${error.message}.`, "policies");
   }
 }
 

@@ -30,13 +30,14 @@ export class StopStringFilter {
     this.includeStop = includeStop;
   }
 
-  push(piece: string): string {
+  /** Unless it `mayStop`, a stop string that ends in this piece is passed on as text. */
+  push(piece: string, mayStop = true): string {
     if (this.stops.length === 0) return piece;
     const text = this.held + piece;
     let start = 0;
     let end = Number.POSITIVE_INFINITY;
-    for (const stop of this.stops) {
-      const at = text.indexOf(stop);
+    for (const stop of mayStop ? this.stops : []) {
+      const at = text.indexOf(stop, this.held.length - stop.length + 1);
       if (at < 0 || at + stop.length > end || (at + stop.length === end && at >= start)) continue;
       start = at;
       end = at + stop.length;

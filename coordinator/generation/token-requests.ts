@@ -7,6 +7,7 @@ import { limits } from "./limits.ts";
 import { checkScoredTokens, resolvePolicies } from "./policies.ts";
 import { checkTokenIds, preparePrompt } from "./prompt.ts";
 import type { GenerationRequest } from "./request.ts";
+import { resolveRestriction } from "./restriction.ts";
 import { resolveSampling, resolveSeed } from "./sampling.ts";
 import type { ServedModel } from "./served-model.ts";
 import { checkStopStrings } from "./stop-strings.ts";
@@ -39,13 +40,15 @@ export async function toTokenRequests(
   checkTopLogprobs(promptLogprobs, "prompt_logprobs");
   checkTruncation(request.truncatePrompt);
   checkStopStrings(request.stop ?? []);
-  const stopTokens = resolveStopTokens(model, request);
+  const calls = planCalls(model, request);
+  // Nothing could follow a whole structured reply, so its end token always counts.
+  const ignoreEos = request.ignoreEos && !request.constraint && !calls?.constraint;
+  const stopTokens = resolveStopTokens(model, { ...request, ignoreEos });
   const sampling = resolveSampling(model, request.sampling);
   const scorePrompt = (echo && topLogprobs !== undefined) || promptLogprobs !== undefined;
   const scoreFrom = resolveScoreFrom(request.scoreFrom);
   const priority = checkPriority(request.priority);
   const policies = resolvePolicies(model.policies, request.policies);
-  const calls = planCalls(model, request);
   checkRoom(model, request);
 
   const jobs: Job[] = [];
@@ -70,7 +73,8 @@ export async function toTokenRequests(
     if (request.reportKept) askForKept(model.config, job);
     jobs.push(job);
   }
-  return jobs;
+  const restriction = await resolveRestriction(model, { ...request, constraint: jobs.at(0)?.reply.constraint });
+  return restriction ? jobs.map((job) => ({ ...job, restriction })) : jobs;
 }
 
 /** The engine does not know of the choices that are held back, but they have been promised their places. */

@@ -2,6 +2,7 @@ import type * as api from "../../proto/generated/headshard/v1/inference.ts";
 import { InvalidRequestError } from "../generation/errors.ts";
 import type { GenerationRequest, PromptInput, SamplingRequest, TextInput } from "../generation/request.ts";
 import { toChatInput, toToolSettings } from "./chat.ts";
+import { toConstraint } from "./constraints.ts";
 
 export function toGenerationRequest(request: api.GenerateRequest): GenerationRequest {
   const inputs: PromptInput[] = textInputs(request);
@@ -15,6 +16,9 @@ export function toGenerationRequest(request: api.GenerateRequest): GenerationReq
     sampling: request.sampling ? toSampling(request.sampling) : {},
     stop: request.stop,
     stopTokenIds: request.stopTokenIds,
+    minTokens: request.minTokens,
+    allowedTokenIds: request.allowedTokenIds.length > 0 ? request.allowedTokenIds : undefined,
+    constraint: toConstraint(request.structuredOutputs ?? null, "structured_outputs"),
     ignoreEos: request.ignoreEos,
     includeStop: request.includeStopStrInOutput,
     skipSpecialTokens: request.skipSpecialTokens ?? undefined,

@@ -2,7 +2,8 @@ import { z } from "zod";
 import { POLICY_SLOTS, type PolicySpecs } from "../../common/policies/choose.ts";
 import { InvalidRequestError } from "../generation/errors.ts";
 import type { GenerationRequest } from "../generation/request.ts";
-import { isJsonObject } from "./json-body.ts";
+import { constraintOf } from "./constraint.ts";
+import { isJsonObject, type JsonObject } from "./json-body.ts";
 
 export function isListOf<Item>(value: unknown, isItem: (item: unknown) => item is Item): value is Item[] {
   return Array.isArray(value) && value.every(isItem);
@@ -45,6 +46,13 @@ export const generationFields = z.object({
     "a string or a list of strings",
   ).optional(),
   stop_token_ids: tokenList.optional(),
+  min_tokens: z.number().optional(),
+  allowed_token_ids: tokenList.optional(),
+  response_format: shaped<JsonObject>(isJsonObject, "an object").optional(),
+  structured_outputs: shaped<JsonObject>(isJsonObject, "an object").optional(),
+  guided_json: z.unknown().optional(),
+  guided_regex: z.unknown().optional(),
+  guided_choice: z.unknown().optional(),
   ignore_eos: z.boolean().optional(),
   include_stop_str_in_output: z.boolean().optional(),
   skip_special_tokens: z.boolean().optional(),
@@ -89,6 +97,9 @@ export function sharedSettings(fields: GenerationFields): Omit<GenerationRequest
     },
     stop: isString(fields.stop) ? [fields.stop] : fields.stop,
     stopTokenIds: fields.stop_token_ids,
+    minTokens: fields.min_tokens,
+    allowedTokenIds: fields.allowed_token_ids,
+    constraint: constraintOf(fields),
     ignoreEos: fields.ignore_eos,
     includeStop: fields.include_stop_str_in_output,
     skipSpecialTokens: fields.skip_special_tokens,

@@ -8,11 +8,8 @@ type Unsupported = Record<string, readonly unknown[]>;
 export const unsupportedInGeneration: Unsupported = {
   // OpenAI's
   suffix: [""],
-  response_format: [{ type: "text" }],
   // vLLM's
-  min_tokens: [0],
   use_beam_search: [false],
-  allowed_token_ids: [],
   bad_words: [[]],
   prompt_embeds: [],
   logits_processors: [[]],
@@ -22,11 +19,8 @@ export const unsupportedInGeneration: Unsupported = {
   vllm_xargs: [{}],
   return_token_offsets: [false],
   return_prompt_text: [false],
-
-  structured_outputs: [{}],
-  guided_json: [],
-  guided_regex: [],
-  guided_choice: [],
+  guided_whitespace_pattern: [],
+  structural_tag: [],
   guided_grammar: [],
   // llama.cpp's
   grammar: [""],

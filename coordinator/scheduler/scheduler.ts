@@ -161,10 +161,12 @@ export class Scheduler {
     if (speculativeConfig) addDrafts(running, ledger, speculativeConfig, budget.rows, budget.left);
     const changes = ledger.takeChanges();
     if (running.length === 0 && changes.closeSequences.length === 0) return undefined;
+    const { openSequences, acts, chunks } = planner;
+    const isEmpty = [acts, chunks, openSequences, ...Object.values(changes)].every(({ length }) => length === 0);
+    if (isEmpty && running.some(({ sequence }) => sequence.awaitsMask)) return undefined;
     const pauses = running
       .filter(({ isPaused }) => isPaused)
       .map(({ table, sequence }) => ({ sequenceId: table.sequenceId, position: sequence.computed }));
-    const { openSequences, acts, chunks } = planner;
     this.inFlight = { ...changes, openSequences, pauses, acts, chunks };
     return this.inFlight;
   }

@@ -10,6 +10,7 @@ import { BlockHashes } from "./block-hashes.ts";
 import { PromptLookup } from "./prompt-lookup.ts";
 import { reusableUnder } from "./retention-run.ts";
 import { Suspicion } from "./suspicion.ts";
+import { TokenMasks } from "./token-masks.ts";
 
 /** An update, short of what is known of the KV. */
 export type Progress = Omit<TokenUpdate, "kv" | "kept">;
@@ -37,6 +38,7 @@ export class Sequence {
   /** Later requests that have passed it in the queue. */
   overtaken = 0;
   readonly suspicion = new Suspicion();
+  readonly masks?: TokenMasks;
   private readonly promptScores: ScoredToken[] = [];
   private cachedTokens?: number;
   private lookup?: PromptLookup;
@@ -51,6 +53,12 @@ export class Sequence {
     this.maxTokens = request.maxTokens;
     this.hashes = new BlockHashes(this.tokens, blockTokens, request.cacheSalt);
     this.lookup = speculation && new PromptLookup(this.tokens, this.promptLength, speculation);
+    this.masks = request.restriction && new TokenMasks(request.restriction, request.stopTokens);
+  }
+
+  /** It has no turn until its grammar has answered. */
+  get awaitsMask(): boolean {
+    return this.masks?.isPending ?? false;
   }
 
   get priority(): number {
@@ -150,10 +158,13 @@ export class Sequence {
   nextChunk(sequenceId: number, length: number): Chunk {
     const end = this.computed + length;
     const firstUnscored = Math.max(this.computed, this.nextRowToScore);
+    const sample = end === this.knownLength && this.maxTokens > 0;
+    const mask = sample ? this.masks?.next : undefined;
     return {
       sequenceId,
       tokens: this.tokens.slice(this.computed, end),
-      sample: end === this.knownLength && this.maxTokens > 0,
+      sample,
+      ...(mask && { allowedTokens: Buffer.from(mask.buffer, mask.byteOffset, mask.length) }),
       scoreTargets: this.tokens.slice(firstUnscored + 1, Math.min(end + 1, this.promptLength)),
       topLogprobs: this.request.topLogprobs,
       position: this.computed,
@@ -164,6 +175,8 @@ export class Sequence {
 
   /** Guesses at the tokens after the known ones. The request's last token is never fed back, so it is never drafted. */
   draft(limit: number): number[] {
+    // A draw after a draft would need a mask of its own.
+    if (this.masks?.next) return [];
     const most = Math.min(limit, this.finalLength - this.knownLength);
     const drafts = this.lookup && most > 0 ? this.lookup.draft(most) : [];
     const stop = drafts.findIndex((token) => this.request.stopTokens.has(token));
@@ -194,6 +207,7 @@ export class Sequence {
       this.computed++;
     }
     if (this.tokens.length === this.promptLength + this.maxTokens) update.finish ??= "length";
+    if (!update.finish) for (const { token } of update.tokens) this.masks?.advance(token);
     return update;
   }
 

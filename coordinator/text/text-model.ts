@@ -51,6 +51,8 @@ export interface Tokenizer {
   stream(prompt: readonly number[], skipSpecialTokens: boolean): TextStream;
   /** The bytes that one token stands for in the middle of a text. Empty for an id with no token. */
   bytesOf(token: number): Uint8Array;
+  /** It marks structure, and a reply hides it. */
+  isSpecial(token: number): boolean;
   /** No token stands for more bytes, so an oversized text can be refused before it is encoded. */
   readonly longestTokenBytes: number;
 }

@@ -36,6 +36,10 @@ export class VocabularyTokenizer implements Tokenizer {
     return tokenBytes(this.vocabulary, token);
   }
 
+  isSpecial(token: number): boolean {
+    return this.vocabulary.special.has(token);
+  }
+
   decode(tokens: readonly number[], skipSpecialTokens: boolean): string {
     const bytes = Buffer.concat(tokens.map((token) => this.shownBytes(token, skipSpecialTokens)));
     return bytes.toString("utf8", this.vocabulary.spacePrefix && bytes[0] === SPACE ? 1 : 0);

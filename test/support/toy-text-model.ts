@@ -37,6 +37,7 @@ export function toyTextModel(samplingDefaults: TextModel["samplingDefaults"] = {
     },
     stream: (_prompt, skipSpecialTokens) => stream(skipSpecialTokens),
     bytesOf: (token) => pieces[token],
+    isSpecial: (token) => token === BOS || token === EOS,
   };
   return {
     tokenizer,

@@ -1,6 +1,6 @@
 import type { IntBuffer } from "../../kernels/int-buffer.ts";
+import { MaskedSampling } from "../../kernels/masked-sampling.ts";
 import type { ColumnRange, Product, Program } from "../../kernels/program.ts";
-import { SamplingBatch } from "../../kernels/sampling.ts";
 import type { View } from "../../kernels/view.ts";
 import type { Chunk, ChunkResult } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import type { LoadContext } from "../models/context.ts";
@@ -21,7 +21,7 @@ export class OutputHead {
   private readonly rows: IntBuffer;
   private rowCount = 0;
   private readonly rowsPerPass: number;
-  private readonly sampling: SamplingBatch;
+  private readonly sampling: MaskedSampling;
   private readonly selected: View;
   private readonly logits: View;
   private readonly products: Product[];
@@ -35,7 +35,7 @@ export class OutputHead {
   ) {
     this.rowsPerPass = Math.min(ROWS_PER_PASS[deviceKind], workspace.rows);
     this.rows = device.ints();
-    this.sampling = new SamplingBatch(device);
+    this.sampling = new MaskedSampling(device);
     this.selected = device.floats(this.rowsPerPass, config.hiddenSize);
     this.logits = device.floats(this.rowsPerPass, config.vocabularySize);
     const output = this.logits.columns(shard.vocabulary.start, shard.vocabulary.count);
@@ -63,6 +63,7 @@ export class OutputHead {
       sampler.observe(tokens[index]);
       if (index >= tokens.length - drawCount(chunk)) sampler.requestDraw(this.sampling, chunk.topLogprobs ?? undefined);
     }
+    if (chunk.allowedTokens?.length) this.sampling.restrict(chunk.allowedTokens);
   }
 
   record(program: Program, batchRows: number): void {
@@ -75,7 +76,7 @@ export class OutputHead {
       program.rmsNorm(rows, selected, decoder.finalNorm, this.epsilon, selected);
       program.matmul(rows, this.products);
       program.allGather(rows, this.vocabularyByRank, logits);
-      if (this.samples) program.sample(rows, logits, first, this.sampling);
+      if (this.samples) this.sampling.record(program, rows, logits, first);
     }
   }
 

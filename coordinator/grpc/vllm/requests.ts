@@ -5,7 +5,7 @@ import { limits } from "../../generation/limits.ts";
 import type { Constraint, GenerationRequest, PromptInput, SamplingRequest } from "../../generation/request.ts";
 import type { ServedModel } from "../../generation/served-model.ts";
 import { checkTopLogprobs } from "../../generation/token-requests.ts";
-import { toConstraint } from "./constraints.ts";
+import { toConstraint } from "../constraints.ts";
 
 const DEFAULT_NEW_TOKENS = 20;
 

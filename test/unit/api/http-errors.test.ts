@@ -62,7 +62,10 @@ test("a bad completion is refused by name, before a stream opens", async () => {
     [{ stop_token_ids: [263] }, "stop_token_ids", /vocabulary/],
     [{ stream_options: { include_usage: 1 } }, "stream_options", /stream_options\.include_usage must be true or false/],
     [{ best_of: 2 }, "best_of", /best_of is not supported/],
-    [{ min_tokens: 1 }, "min_tokens", /not supported/],
+    [{ min_tokens: -1 }, "min_tokens", /whole number/],
+    [{ min_tokens: 3, max_tokens: 2 }, "min_tokens", /more than max_tokens/],
+    [{ allowed_token_ids: [] }, "allowed_token_ids", /not be empty/],
+    [{ allowed_token_ids: [9999] }, "allowed_token_ids", /outside the vocabulary/],
     [{ policies: { retention: "h3o" } }, "policies", /choose from dense/],
   ]);
 });
@@ -80,7 +83,7 @@ test("a bad chat request is refused by name, before a stream opens", async () =>
     [{ top_logprobs: 2 }, "top_logprobs", /needs logprobs/],
     [{ logprobs: true, top_logprobs: 21 }, "top_logprobs", /0 and 20/],
     [{ tools: [{ type: "function" }] }, "tools", /tools\[0\]\.function is required/],
-    [{ response_format: { type: "json_object" } }, "response_format", /not supported/],
+    [{ response_format: { type: "structural_tag" } }, "response_format", /must be text, json_object/],
   ]);
 });
 

@@ -1,8 +1,8 @@
-import { messageOf } from "../../../common/errors.ts";
-import { InvalidRequestError } from "../../generation/errors.ts";
-import type { Constraint } from "../../generation/request.ts";
+import { messageOf } from "../../common/errors.ts";
+import { InvalidRequestError } from "../generation/errors.ts";
+import type { Constraint } from "../generation/request.ts";
 
-/** The one-of that both spellings have. */
+/** The one-of that our contract and both of vLLM's spellings have. */
 interface ConstraintFields {
   json?: string | null;
   regex?: string | null;
