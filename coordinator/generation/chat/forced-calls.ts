@@ -6,7 +6,7 @@ import { addCallPiece, type CallReader, newCallId, type ReplyParts } from "./rep
 /** The reply under a named `tool_choice`. */
 export function argumentsSchema({ function: { parameters } }: Tool): object {
   if (!parameters) return { type: "object", properties: {}, additionalProperties: false };
-  return "$ref" in parameters ? parameters : { type: "object", ...parameters };
+  return { type: "object", ...parameters };
 }
 
 /** The reply under `tool_choice: "required"`: a list of `{"name", "parameters"}`, as in vLLM. */
