@@ -9,11 +9,11 @@ const object = (properties: Record<string, object>, required = Object.keys(prope
   required,
   additionalProperties: false,
 });
-const [STRING, NUMBER, BOOLEAN] = ["string", "number", "boolean"].map((type) => ({ type }));
+const [NUMBER, BOOLEAN] = ["number", "boolean"].map((type) => ({ type }));
 
-/** Each has a name, what the model is asked for, and a schema. */
+/** A name, what the model is asked for, and a schema. Strings have limits, or a small model would at times never end one. */
 export const CASES: [name: string, subject: string, schema: object][] = [
-  ["flat", "a person", object({ name: STRING, age: { type: "integer" }, employed: BOOLEAN })],
+  ["flat", "a person", object({ name: text(60), age: { type: "integer" }, employed: BOOLEAN })],
   [
     "enum",
     "the sentiment of 'I loved it'",
@@ -22,7 +22,7 @@ export const CASES: [name: string, subject: string, schema: object][] = [
   [
     "optional",
     "a book",
-    object({ title: STRING, subtitle: text(30), year: integer(1450, 2030), pages: integer(1, 2000) }, ["year"]),
+    object({ title: text(60), subtitle: text(30), year: integer(1450, 2030), pages: integer(1, 2000) }, ["year"]),
   ],
   [
     "nested",
