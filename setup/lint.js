@@ -9,6 +9,7 @@ import { mustRun, run } from "./programs.js";
 import { reportingFailure, SetupError, say } from "./report.js";
 
 const PYTHON_TOOLS = ["clang-format==23.1.5", "ruff==0.17.8", "mypy==2.5.0"];
+const PYTHON_FOLDERS = ["training", "examples", "test/clients"];
 const { root } = layout;
 
 /** @returns {Promise<string>} The folder of their commands. */
@@ -43,9 +44,9 @@ await reportingFailure(async () => {
     ["buf", "generate"],
     ["tsc"],
     ["clang-format", "--dry-run", "-Werror", ...nativeSources()],
-    ["ruff", "check", "training"],
-    ["ruff", "format", "--check", "training"],
-    ["mypy", "--config-file=training/pyproject.toml", "training"],
+    ["ruff", "check", ...PYTHON_FOLDERS],
+    ["ruff", "format", "--check", ...PYTHON_FOLDERS],
+    ["mypy", "--config-file=training/pyproject.toml", ...PYTHON_FOLDERS],
   ];
   const failed = [];
   for (const [program, ...args] of checks) {

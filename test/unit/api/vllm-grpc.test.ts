@@ -3,8 +3,9 @@ import { Metadata, type ServiceDefinition, status } from "@grpc/grpc-js";
 import { service as health } from "grpc-health-check";
 import { expect, test } from "vitest";
 import { packageRoot } from "../../../common/installation.ts";
+import { toGenerationRequest } from "../../../coordinator/grpc/vllm/requests.ts";
 import { loadContract } from "../../../proto/load.ts";
-import { serveScript } from "../../support/scripted-apis.ts";
+import { scriptedModel, serveScript } from "../../support/scripted-apis.ts";
 import { UNLIKELY } from "../../support/scripted-engine.ts";
 import { BOS, EOS, HELLO, toyTextModel, WORLD } from "../../support/toy-text-model.ts";
 
@@ -61,6 +62,24 @@ test("settings reach the engine, and each way of stopping is named", async () =>
     finishInfo: { finishReason: "STOP", stopString: "o w" },
   });
   expect(new Set(engine.requests.map(({ cacheSalt }) => cacheSalt)).size).toBe(3);
+});
+
+test("constraints are read in both spellings, and zeros restrict nothing", () => {
+  const read = (fields: object) =>
+    toGenerationRequest(scriptedModel(greeting), Generate.requestDeserialize(Generate.requestSerialize(fields)));
+  for (const [fields, constraint] of [
+    [{ json: '{"type": "null"}' }, { kind: "json", schema: { type: "null" } }],
+    [{ regex: "" }, { kind: "regex", pattern: "" }],
+    [{ choice: { choices: ["x"] } }, { kind: "choice", choices: ["x"] }],
+    [{ jsonObject: true }, { kind: "object" }],
+  ]) {
+    expect(read({ text, decoding: fields }).constraint).toMatchObject(constraint);
+    expect(read({ text, decoding: { structuredOutput: fields } }).constraint).toMatchObject(constraint);
+  }
+  const restricted = read({ text, decoding: { allowedTokenIds: [0] }, stopping: { minNewTokens: 2 } });
+  expect(restricted).toMatchObject({ allowedTokenIds: [0], minTokens: 2 });
+  const free = read({ text, decoding: { jsonObject: false }, stopping: {} });
+  expect(free).toMatchObject({ allowedTokenIds: undefined, minTokens: undefined, constraint: undefined });
 });
 
 test("a stream gives the prompt's scores first, and then the unary reply in pieces", async () => {
