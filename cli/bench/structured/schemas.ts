@@ -9,9 +9,11 @@ const object = (properties: Record<string, object>, required = Object.keys(prope
   required,
   additionalProperties: false,
 });
+const endsWithin = (links: number): object =>
+  links === 0 ? { type: "null" } : { properties: { next: endsWithin(links - 1) } };
 const [NUMBER, BOOLEAN] = ["number", "boolean"].map((type) => ({ type }));
 
-/** A name, what the model is asked for, and a schema. Strings have limits, or a small model would at times never end one. */
+/** A name, what the model is asked for, and a schema. Strings and recursion have limits, or a small model may never end them. */
 export const CASES: [name: string, subject: string, schema: object][] = [
   ["flat", "a person", object({ name: text(60), age: { type: "integer" }, employed: BOOLEAN })],
   [
@@ -123,7 +125,10 @@ export const CASES: [name: string, subject: string, schema: object][] = [
   [
     "recursive",
     "a linked list of two numbers",
-    object({ value: integer(0, 99), next: { anyOf: [{ type: "null" }, { $ref: "#" }] } }),
+    {
+      $defs: { node: object({ value: integer(0, 99), next: { anyOf: [{ type: "null" }, { $ref: "#/$defs/node" }] } }) },
+      allOf: [{ $ref: "#/$defs/node" }, endsWithin(4)],
+    },
   ],
   [
     "map",

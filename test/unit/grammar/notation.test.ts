@@ -18,6 +18,7 @@ const REPLIES = 6;
 const AWKWARD: object[] = [
   {},
   { type: "object" },
+  { properties: { next: { anyOf: [{ type: "null" }, { $ref: "#" }] } }, required: ["next"] },
   { type: "array", items: { type: "string", minLength: 1, maxLength: 2 }, minItems: 6 },
   {
     anyOf: [
