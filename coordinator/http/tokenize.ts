@@ -4,6 +4,7 @@ import { InvalidRequestError } from "../generation/errors.ts";
 import { detokenize, tokenize } from "../generation/prompt.ts";
 import type { TextInput } from "../generation/request.ts";
 import { checkModelName, type ServedModel } from "../generation/served-model.ts";
+import { TOKEN_NAMES } from "../text/text-model.ts";
 import { tokenList } from "./fields.ts";
 import { readFields } from "./json-body.ts";
 import { readChat } from "./messages.ts";
@@ -26,7 +27,7 @@ export function addTokenizerRoutes(app: FastifyInstance, model: ServedModel): vo
   app.post("/tokenize", async ({ body }) => {
     const fields = readFields(tokenizeFields, body);
     checkModelName(model, fields.model);
-    const tokens = await tokenize(model, readInput(fields, body));
+    const tokens = await tokenize(model, readInput(model, fields, body));
     return { count: tokens.length, max_model_len: model.engine.maxModelLen, tokens };
   });
 
@@ -35,14 +36,23 @@ export function addTokenizerRoutes(app: FastifyInstance, model: ServedModel): vo
     checkModelName(model, fields.model);
     return { prompt: detokenize(model, fields.tokens, fields.skip_special_tokens) };
   });
+
+  app.get("/tokenizer_info", async () => {
+    const { tokenNames, chatTemplate } = model.text;
+    return {
+      ...Object.fromEntries(TOKEN_NAMES.map((name) => [name, tokenNames[name] || null])),
+      chat_template: chatTemplate ?? null,
+      model_max_length: model.engine.maxModelLen,
+    };
+  });
 }
 
-function readInput(fields: z.output<typeof tokenizeFields>, body: unknown): TextInput {
+function readInput(model: ServedModel, fields: z.output<typeof tokenizeFields>, body: unknown): TextInput {
   const { prompt, messages } = fields;
   if ((prompt === undefined) === (messages === undefined)) {
     throw new InvalidRequestError("Give exactly one of prompt and messages.", "prompt");
   }
   if (prompt !== undefined) return { kind: "text", text: prompt, addSpecialTokens: fields.add_special_tokens };
   refuseUnsupported(body, unsupportedWithMessages);
-  return readChat(body);
+  return readChat(model, body);
 }
