@@ -1,5 +1,5 @@
-// XGrammar's own reading of schemas passes over keywords, and lets through text that is not JSON. This one generates only
-// values that are valid, though not all of them, and refuses what it cannot enforce.
+// Schemas are translated here, not by XGrammar, so that every keyword is either enforced or refused. The rules generate only
+// values that are valid, though not all of them.
 import { quoted } from "../../generation/errors.ts";
 import { limits } from "../../generation/limits.ts";
 import { literal } from "./alphabet.ts";
