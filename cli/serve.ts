@@ -1,4 +1,6 @@
 import { Command } from "commander";
+import { UserError } from "../common/errors.ts";
+import { DETERMINISM_NEEDS_CPU } from "../common/ranks/settings.ts";
 import type { QueueOptions } from "../coordinator/batches/open.ts";
 import { DEFAULT_GPU_MEMORY_UTILIZATION, type SpeculativeConfig } from "../coordinator/engine/engine.ts";
 import type { PolicyOptions } from "../coordinator/generation/policies.ts";
@@ -138,14 +140,16 @@ export async function runServer(
 /** Starts a server and its ranks. */
 export async function startServing(flags: ServeFlags, buildRanks: BuildRanks): Promise<RunningServer> {
   // A missing driver is reported before a long download, and a mistyped name before a long compilation.
+  if (flags.deterministic && flags.device === "cuda") throw new UserError(DETERMINISM_NEEDS_CPU);
   checkDriver(flags.device);
   const access = await readAccess(flags);
   const modelPath = await fetchModel(flags);
   const ranks = flags.tensorParallelSize * (flags.dataParallelSize ?? 1);
-  const { device, explanation } = await chooseDevice(flags.device, ranks, buildRanks);
+  const { device, explanation } = await chooseDevice(flags.deterministic ? "cpu" : flags.device, ranks, buildRanks);
   await buildRanks();
   const logger = (await import("./logger.ts")).createLogger(flags.logLevel);
   if (explanation) logger.info(explanation);
+  if (flags.deterministic && flags.device === "auto") logger.info("--device auto chose the CPU, for --deterministic");
   return runServer(flags, { ...access, modelPath, logger, devices: [device] });
 }
 

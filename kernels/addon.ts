@@ -10,6 +10,8 @@ export interface DeviceOptions {
   threads: number;
   /** Products take 32-bit inputs, not rounded ones. */
   exact: boolean;
+  /** A row's bits depend on nothing but its own inputs. `exact` implies it. */
+  invariant?: boolean;
   /** The other ranks, which have the same empty file open as `descriptor`. */
   group?: { descriptor: number; rank: number; rankCount: number; timeoutMs: number };
   /** In place of `group`, for ranks that share no file. */

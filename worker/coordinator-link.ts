@@ -77,12 +77,14 @@ async function greet(
   place: LocalPlace,
   survey: boolean,
 ): Promise<Welcome> {
-  const { secret, version, modelFingerprint, devices, hasGloo, group = "" } = settings;
+  const { secret, version, modelFingerprint, devices, hasGloo, group = "", cpuForm = "" } = settings;
   const { workerId, localRank, localRanks } = place;
   const nonces = { coordinator: (await link.receive("challenge")).nonce, rank: newNonce() };
   const identity = { workerId, localRank, localRanks, group, survey, pid: process.pid, host: hostname() };
   const proof = proofOf(secret, "rank", nonces);
-  link.send({ hello: { nonce: nonces.rank, proof, version, modelFingerprint, devices, hasGloo, ...identity } });
+  link.send({
+    hello: { nonce: nonces.rank, proof, version, modelFingerprint, devices, hasGloo, cpuForm, ...identity },
+  });
   const welcome = await link.receive("welcome");
   if (isProof(welcome.proof, secret, "coordinator", nonces)) return welcome;
   throw new RefusedError(`the server at ${settings.coordinator} does not know the secret`);

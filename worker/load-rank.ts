@@ -15,6 +15,7 @@ import { WeightLoader } from "./weight-loader.ts";
 type Sizes = Pick<Assignment, "rankCount" | "tokenSplit" | "exact" | "blockSize" | "maxBatchedTokens"> & {
   poolBlocks: number;
   int8Kv?: boolean;
+  deterministic?: boolean;
   device?: string;
 };
 
@@ -30,14 +31,14 @@ export async function loadOnDevice(
   index: number,
   attentionInputs: readonly View[] = [],
 ): Promise<{ rank: Rank; context: LoadContext; cache: KvCache; weightBytes: number }> {
-  const shards = planShards(config, sizes.rankCount, sizes.tokenSplit);
+  const shards = planShards(config, sizes.rankCount, sizes.tokenSplit, sizes.deterministic);
   const shard = shards[index];
   const cache = new KvCache(device, config, shard, sizes);
   const weights = new WeightLoader(device, tensors, sizes.exact);
   const workspace = new Workspace(device, sizes.maxBatchedTokens);
   const deviceKind = sizes.device === "cuda" ? "cuda" : "cpu";
   const attentionInput = workspace.floats("branch input", config.hiddenSize);
-  const invariant = sizes.exact && deviceKind === "cpu";
+  const invariant = (sizes.exact || shard.deterministic) && deviceKind === "cpu";
   const context: LoadContext = {
     device,
     deviceKind,

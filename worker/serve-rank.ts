@@ -3,9 +3,12 @@ import { type StatusObject, status } from "@grpc/grpc-js";
 import { openCheckpoint } from "../common/checkpoint/open.ts";
 import { availableCores } from "../common/cores.ts";
 import { messageOf } from "../common/errors.ts";
+import { addonPath } from "../common/installation.ts";
 import { usableMemoryBytes } from "../common/memory.ts";
 import { notifyParent, startPulse } from "../common/ranks/rank-process.ts";
 import type { JoinSettings, LocalPlace, RankNotice, RankOrder } from "../common/ranks/settings.ts";
+import { deterministicKeyPrefix } from "../common/redis/page-keys.ts";
+import { loadAddon, preferredCpuForm } from "../kernels/addon.ts";
 import { type CoordinatorLink, joinCoordinator } from "./coordinator-link.ts";
 import { addressTowards } from "./devices/gloo.ts";
 import type { Group } from "./devices/group.ts";
@@ -40,7 +43,7 @@ async function openCheckedGpu(ordinal: number, exact: boolean, group: Group): Pr
 
 async function follow(link: CoordinatorLink, settings: JoinSettings, place: LocalPlace): Promise<never> {
   const assignment = await link.receive("assignment");
-  const { rank: index, rankCount, exact } = assignment;
+  const { rank: index, rankCount, exact, deterministic } = assignment;
   const group: Group = {
     rank: index,
     rankCount,
@@ -57,13 +60,21 @@ async function follow(link: CoordinatorLink, settings: JoinSettings, place: Loca
   const { device, kernelForm, name, gpuMemory } =
     assignment.device === "cuda"
       ? await openCheckedGpu(firstGpu + place.localRank, exact, group)
-      : await openCpuRank({ threads, exact }, group, place.localRanks < rankCount ? await glooAddress() : undefined);
+      : await openCpuRank(
+          { threads, exact, invariant: deterministic },
+          group,
+          place.localRanks < rankCount ? await glooAddress() : undefined,
+        );
 
   // The pool is sized last, from the memory that the rest leaves.
   const { rank, cache, weightBytes } = await loadOnDevice(device, checkpoint, { ...assignment, poolBlocks: 1 }, index);
   const hostBytes = `${Math.floor(usableMemoryBytes() / hostRanks)}`;
   const gpu = gpuMemory?.() ?? null;
   link.send({ loaded: { kernelForm, deviceName: name, weightBytes: `${weightBytes}`, hostBytes, gpu } });
+  if (deterministic && assignment.offloading) {
+    const { sharedKeyPrefix } = assignment.offloading;
+    assignment.offloading.sharedKeyPrefix = deterministicKeyPrefix(sharedKeyPrefix, settings.version, kernelForm);
+  }
   const offloading = assignment.offloading ? await openOffloading(device, assignment.offloading) : undefined;
   lastDuty = offloading && (() => offloading.pager.close());
   cache.resize(await link.receive("pool"), offloading);
@@ -77,7 +88,8 @@ async function follow(link: CoordinatorLink, settings: JoinSettings, place: Loca
 /** Joins a group and carries out its plans until the link ends, and with it the process. */
 export async function serveRank(settings: JoinSettings, place: LocalPlace): Promise<void> {
   const tell = (news: string) => place.localRank === 0 && void notifyParent({ news });
-  const link = await joinCoordinator(settings, place, (cause) =>
+  const cpuForm = preferredCpuForm(loadAddon(addonPath));
+  const link = await joinCoordinator({ ...settings, cpuForm }, place, (cause) =>
     tell(`waiting for the coordinator at ${settings.coordinator} (${cause})`),
   ).catch((error) => exit(messageOf(error), "refused"));
   tell(`joined the coordinator at ${settings.coordinator}`);

@@ -47,15 +47,17 @@ export function headshard(
   modelPath: string,
   ranks: number,
   threads: number,
-  { speculates = false, flags = [] as string[] } = {},
+  { speculates = false, deterministic = false, flags = [] as string[] } = {},
 ): Contestant {
   const serveFlags = [
     ...["--enable-prefix-caching", `--tensor-parallel-size=${ranks}`, `--threads=${threads}`, ...flags],
+    ...(deterministic ? ["--deterministic"] : []),
     ...(speculates ? [`--speculative-config=${JSON.stringify(SPECULATION)}`] : []),
   ];
   const start = async (): Promise<Server> => {
     const { ready, secondsUntilReady, stop } = await startHeadshard(modelPath, serveFlags, {
       HEADSHARD_SPECULATIVE_CONFIG: "",
+      HEADSHARD_DETERMINISTIC: "",
     });
     return {
       address: ready.http,
@@ -66,6 +68,7 @@ export function headshard(
     };
   };
   const count = (amount: number, noun: string) => `${amount} ${noun}${amount === 1 ? "" : "s"}`;
-  const settings = `${count(ranks, "rank")} of ${count(threads, "thread")}${speculates ? ", speculating" : ""}`;
+  const features = `${speculates ? ", speculating" : ""}${deterministic ? ", deterministic" : ""}`;
+  const settings = `${count(ranks, "rank")} of ${count(threads, "thread")}${features}`;
   return { program: "headshard", settings, start };
 }

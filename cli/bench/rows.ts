@@ -3,8 +3,8 @@ import { continueText, decode, prefill, type Workload, type WorkloadSettings } f
 
 export interface Row {
   label: string;
-  /** Headshard against its peers, two of its ranks against one, or speculation against none. */
-  contest: "peers" | "ranks" | "speculation";
+  /** Headshard against its peers, two of its ranks against one, or a feature against none. */
+  contest: "peers" | "ranks" | "speculation" | "determinism" | "determinism on two ranks";
   /** Without one, the row times the start itself. */
   workload?(settings: WorkloadSettings): Workload;
 }
@@ -31,6 +31,36 @@ export const ROWS = {
     label: "Speculation, new text",
     contest: "speculation",
     workload: (settings) => continueText(OPEN_PROMPT, settings, 1),
+  },
+  "det-prefill": {
+    label: "Deterministic, prefill 512",
+    contest: "determinism",
+    workload: (settings) => prefill(512, settings),
+  },
+  "det-decode": {
+    label: "Deterministic, decode",
+    contest: "determinism",
+    workload: (settings) => decode(1, 1, settings),
+  },
+  "det-decode-deep": {
+    label: "Deterministic, depth 7,680",
+    contest: "determinism",
+    workload: (settings) => decode(1, 7680, settings),
+  },
+  "det-streams": {
+    label: "Deterministic, 16 streams",
+    contest: "determinism",
+    workload: (settings) => decode(16, 512, settings),
+  },
+  "det-tp-prefill": {
+    label: "Deterministic, prefill 512, two ranks",
+    contest: "determinism on two ranks",
+    workload: (settings) => prefill(512, settings),
+  },
+  "det-tp-decode": {
+    label: "Deterministic, decode, two ranks",
+    contest: "determinism on two ranks",
+    workload: (settings) => decode(1, 1, settings),
   },
 } satisfies Record<string, Row>;
 

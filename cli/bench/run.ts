@@ -53,6 +53,11 @@ export async function runBenchmark(modelPath: string, flags: BenchFlags): Promis
     peers: [headshard(path, 1, threads), ...(llamaServer ? llamaCpp(llamaServer, path, threads) : [])],
     ranks: [headshard(path, 2, threadsEach), headshard(path, 1, 2 * threadsEach)],
     speculation: [headshard(path, 1, threads, { speculates: true }), headshard(path, 1, threads)],
+    determinism: [headshard(path, 1, threads, { deterministic: true }), headshard(path, 1, threads)],
+    "determinism on two ranks": [
+      headshard(path, 2, threadsEach, { deterministic: true }),
+      headshard(path, 2, threadsEach),
+    ],
   };
   const report: Report = { model: flags.model, cpu: cpus()[0]?.model, threads, rows: [], skipped: [], memory: [] };
   for (const name of flags.rows ?? ROW_NAMES) {

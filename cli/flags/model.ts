@@ -14,11 +14,13 @@ export interface ShardingFlags {
   decodeContextParallelSize: number;
   dtype: "auto" | "bfloat16" | "float32";
   kvCacheDtype: "auto" | "int8";
+  deterministic?: boolean;
 }
 
-export const precisionOf = ({ dtype, kvCacheDtype }: ShardingFlags) => ({
+export const precisionOf = ({ dtype, kvCacheDtype, deterministic }: ShardingFlags) => ({
   exact: dtype === "float32",
   int8Kv: kvCacheDtype === "int8",
+  deterministic,
 });
 
 /** The model is the first argument, or else `--model`, which lets a variable or a config file name it. */
@@ -56,7 +58,8 @@ export function addShardingFlags(command: Command, defaultRanks = 1): Command {
       new Option("--kv-cache-dtype <type>", "int8 about halves the KV cache; auto follows --dtype")
         .choices(["auto", "int8"])
         .default("auto"),
-    );
+    )
+    .option("--deterministic", "the same bits whatever the batch, the cache or the count of ranks; on the CPU only");
 }
 
 export async function fetchModel({ model, revision }: ModelFlags, options: ResolveOptions = {}): Promise<string> {

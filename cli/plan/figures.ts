@@ -95,7 +95,7 @@ function fitInMemory(config: ModelConfig, ranks: RankPlan[], memory: number, fla
 export function planModel(description: Description, flags: PlanFlags): Plan {
   const { config } = description;
   const type = poolTypeOf(precisionOf(flags));
-  const shards = planShards(config, flags.tensorParallelSize, flags.decodeContextParallelSize);
+  const shards = planShards(config, flags.tensorParallelSize, flags.decodeContextParallelSize, flags.deterministic);
   const ranks = shards.map((shard) => planRank(description, shard, type));
   const [whole] = planShards(config, 1);
   return {

@@ -7,9 +7,9 @@ import {
 } from "./config.ts";
 import type { Shard } from "./shard-plan.ts";
 import {
+  closingSlices,
   type LinearSlices,
   scaled,
-  splitByInputs,
   splitByOutputs,
   unsplit,
   vector,
@@ -70,7 +70,7 @@ export function outputSlices(
   biased: boolean,
 ): LinearSlices {
   const shape: [number, number] = [config.hiddenSize, config.queryHeads * valueSize];
-  return splitByInputs(`${prefix}.o_proj`, shape, scaled(shard.queryHeads, valueSize), biased);
+  return closingSlices(shard, `${prefix}.o_proj`, shape, scaled(shard.queryHeads, valueSize), biased);
 }
 
 export function groupedSlices(place: AttentionPlace, attention: GroupedAttention): GroupedSlices {

@@ -29,9 +29,9 @@ export function readsInWindow(length: number, window: number): number {
   return (growing * (growing + 1)) / 2 + (length - growing) * growing;
 }
 
-/** Virtual heads are needed whole, so a rank with few real heads does better to keep those. */
+/** Virtual heads are needed whole, so a rank with few real heads does better to keep those, which round differently. */
 export function cachesVirtualHeads({ keyHeads, valueHeads }: VirtualAttention, shard: Shard): boolean {
-  return keyHeads + valueHeads < 2 * shard.cacheHeads.count;
+  return shard.deterministic || keyHeads + valueHeads < 2 * shard.cacheHeads.count;
 }
 
 /** What a rank keeps of each token in one layer. A second plane holds the rotary key that its heads share. */

@@ -1,6 +1,6 @@
 import type { ExpertMlp, ModelConfig } from "./config.ts";
 import { alignedPart, type Shard } from "./shard-plan.ts";
-import { type LinearSlices, splitByInputs, splitByOutputs, unsplit, vector, type WeightSlice } from "./slices.ts";
+import { closingSlices, type LinearSlices, splitByOutputs, unsplit, vector, type WeightSlice } from "./slices.ts";
 
 export interface MlpSlices {
   gate: LinearSlices;
@@ -26,7 +26,7 @@ export function mlpSlices(
   return {
     gate: splitByOutputs(`${prefix}.gate_proj`, [size, hiddenSize], own, biased),
     up: splitByOutputs(`${prefix}.up_proj`, [size, hiddenSize], own, biased),
-    down: splitByInputs(`${prefix}.down_proj`, [hiddenSize, size], own, biased),
+    down: closingSlices(shard, `${prefix}.down_proj`, [hiddenSize, size], own, biased),
   };
 }
 

@@ -15,6 +15,8 @@ export interface Shard {
   vocabulary: Range;
   /** Ranks that share a cache head by holding different tokens: this one holds positions `index` modulo `count`. */
   tokenSplit: { index: number; count: number };
+  /** No sum runs over ranks, so that their count changes no bit. */
+  deterministic: boolean;
 }
 
 /** Cuts fall on quantisation blocks where the size allows it. */
@@ -36,6 +38,11 @@ export function alignedPart(total: number, parts: number, index: number): Range 
   const units = evenPart(Math.ceil(total / unit), parts, index);
   const start = units.start * unit;
   return { start, count: Math.min(units.count * unit, total - start) };
+}
+
+/** The columns of a branch's output that a rank writes: its own, or else all, as its term of their sums. */
+export function branchColumns(hiddenSize: number, { deterministic, rankCount, rank }: Shard): Range {
+  return deterministic ? alignedPart(hiddenSize, rankCount, rank) : { start: 0, count: hiddenSize };
 }
 
 function splitHeads(config: ModelConfig, rankCount: number): Pick<Shard, "queryHeads" | "cacheHeads">[] {
@@ -73,12 +80,17 @@ function checkTokenSplit({ cacheHeads }: ModelConfig, rankCount: number, tokenSp
   );
 }
 
-export function planShards(config: ModelConfig, rankCount: number, tokenSplit = 1): Shard[] {
+export function planShards(config: ModelConfig, rankCount: number, tokenSplit = 1, deterministic = false): Shard[] {
   const limit = mostRanks(config);
   if (!Number.isInteger(rankCount) || rankCount < 1 || rankCount > limit) {
     const cause = limit === config.queryHeads ? `${limit} query heads` : `an MLP or a vocabulary of ${limit}`;
     throw new UserError(
       `--tensor-parallel-size must be from 1 to ${limit} for a model with ${cause}, not ${rankCount}`,
+    );
+  }
+  if (deterministic && tokenSplit > 1) {
+    throw new UserError(
+      "--deterministic cannot be used with --decode-context-parallel-size, which makes each softmax depend on the ranks",
     );
   }
   checkTokenSplit(config, rankCount, tokenSplit);
@@ -88,5 +100,6 @@ export function planShards(config: ModelConfig, rankCount: number, tokenSplit = 
     ...heads,
     vocabulary: alignedPart(config.vocabularySize, rankCount, rank),
     tokenSplit: { index: rank % tokenSplit, count: tokenSplit },
+    deterministic,
   }));
 }

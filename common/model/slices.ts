@@ -1,4 +1,4 @@
-import type { Range } from "./shard-plan.ts";
+import { branchColumns, type Range, type Shard } from "./shard-plan.ts";
 
 /** The part of one stored tensor that a rank loads. A vector is a single row. */
 export interface WeightSlice {
@@ -32,8 +32,16 @@ export function unsplit(name: string, shape: [number, number], biased: boolean):
   return splitByOutputs(name, shape, whole(shape[0]), biased);
 }
 
-/** The ranks' results are summed, so only the rank with the first columns adds the bias. */
-export function splitByInputs(name: string, shape: [number, number], columns: Range, biased: boolean): LinearSlices {
+/** The last projection of a branch, of whose inputs the rank has computed `columns`. */
+export function closingSlices(
+  shard: Shard,
+  name: string,
+  shape: [number, number],
+  columns: Range,
+  biased: boolean,
+): LinearSlices {
+  if (shard.deterministic) return splitByOutputs(name, shape, branchColumns(shape[0], shard), biased);
+  // The ranks' results are summed, so only the rank with the first columns adds the bias.
   return {
     weight: { name: `${name}.weight`, shape, rows: whole(shape[0]), columns },
     bias: biased && columns.start === 0 ? vector(`${name}.bias`, shape[0]) : undefined,

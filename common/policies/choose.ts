@@ -3,6 +3,7 @@
 import type { z } from "zod";
 import { UserError } from "../errors.ts";
 import { globalLayers } from "../model/cache-units.ts";
+import { checkDeterminism, type PolicyName } from "./determinism.ts";
 import type { Reading } from "./reading/method.ts";
 import { decodeMethods, prefillMethods, type ReadingName } from "./reading/registry.ts";
 import { type RetentionName, retentionMethods } from "./retention/registry.ts";
@@ -38,7 +39,7 @@ interface Method<Prepared> {
   prepare(parameters: Record<string, unknown>, setting: Setting, nested: Map<string, string>): Prepared;
 }
 
-function choose<Name extends string, Prepared>(
+function choose<Name extends PolicyName, Prepared>(
   slot: string,
   text = "dense",
   methods: Record<Name, Method<Prepared>>,
@@ -61,6 +62,7 @@ function choose<Name extends string, Prepared>(
       `${name} needs each head's entries on one rank, so it cannot run with --decode-context-parallel-size`,
     );
   }
+  checkDeterminism(name, setting);
   return { name, holdout, prepared: methods[name].prepare(parameters, setting, nested) };
 }
 

@@ -7,6 +7,9 @@ export const DEFAULT_COLLECTIVE_TIMEOUT_SECONDS = 60;
 export const GLOO_REMEDY =
   "CPU ranks of several workers need the Gloo library: install it (on Debian and Ubuntu, `sudo apt-get install libgloo-dev`) and start the worker again";
 
+export const DETERMINISM_NEEDS_CPU =
+  "--deterministic cannot be used with --device cuda: only the CPU kernels fix the order of their sums";
+
 /** What the ranks that one command starts need to join a coordinator. */
 export interface JoinSettings {
   /** host:port */
@@ -28,6 +31,8 @@ export interface JoinSettings {
   /** The devices that these ranks may be given. */
   devices: DeviceKind[];
   hasGloo: boolean;
+  /** Each rank finds its own. */
+  cpuForm?: string;
   /** Overrides the coordinator's choice. */
   threads?: number;
   /** Where Gloo listens, in place of the address that reaches the coordinator. */

@@ -16,6 +16,10 @@ export function sharedKeyPrefix(weights: string, type: PoolType, exact: boolean)
   return `headshard:${PAGE_FORMAT}:${model.digest("hex").slice(0, 32)}:`;
 }
 
+/** A deterministic server takes only pages with the very bits that it would compute. */
+export const deterministicKeyPrefix = (shared: string, version: string, cpuForm: string) =>
+  `${shared}${version}-${cpuForm}:`;
+
 /** For each of a rank's lists in one layer, the same name on any rank that holds the same. */
 export function listNames(config: ModelConfig, layer: number, shard: Shard): string[] {
   const { attention } = config.layers[layer];

@@ -247,6 +247,8 @@ export interface EngineOptions {
   /** `--dtype float32`. */
   exact: boolean;
   int8Kv?: boolean;
+  /** The same bits whatever the batch and the count of ranks. On the CPU only. */
+  deterministic?: boolean;
   maxModelLen?: number;
   maxNumSeqs: number;
   maxNumBatchedTokens: number;

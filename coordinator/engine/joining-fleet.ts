@@ -15,6 +15,8 @@ export class JoiningFleet implements Fleet {
   private readonly named = new WeakSet<Replica>();
   /** Ended groups that are listed only because their replica was the last. */
   private readonly overdue = new WeakSet<RankGroup>();
+  /** Of the first worker. A request may move to any replica, so a deterministic server keeps to it. */
+  private cpuForm?: string;
   private hasStarted = false;
   private isClosed = false;
 
@@ -46,7 +48,7 @@ export class JoiningFleet implements Fleet {
 
   refusalOf(hello: Hello): Refusal | undefined {
     if (this.isClosed) return { reason: "the coordinator is stopping", lasts: false };
-    const mismatch = mismatchOf(hello, this.spec);
+    const mismatch = mismatchOf(hello, this.spec) ?? this.formMismatchOf(hello);
     if (mismatch) return { reason: mismatch, lasts: true };
     const replica = this.replicaFor(hello);
     if (replica && this.isManned(replica)) return replica.group?.refusalOf(hello);
@@ -55,6 +57,7 @@ export class JoiningFleet implements Fleet {
   }
 
   admit(hello: Hello, stream: RankStream): void {
+    this.cpuForm ??= hello.cpuForm;
     const replica = this.replicaFor(hello) ?? this.add(hello.group || this.freeNumber());
     if (hello.group) this.named.add(replica);
     const group = replica.group && !replica.isVacant ? replica.group : replica.form(this.spec);
@@ -74,6 +77,11 @@ export class JoiningFleet implements Fleet {
   async close(): Promise<void> {
     this.isClosed = true;
     await Promise.all(this.replicas.map((replica) => replica.stop()));
+  }
+
+  private formMismatchOf({ survey, cpuForm }: Hello): string | undefined {
+    if (!this.spec.assignment.deterministic || survey || cpuForm === (this.cpuForm ?? cpuForm)) return undefined;
+    return `its CPU form is ${cpuForm}, but with --deterministic every worker needs the first one's, ${this.cpuForm}; HEADSHARD_CPU_FORM chooses it`;
   }
 
   private isManned({ isVacant, group }: Replica): boolean {

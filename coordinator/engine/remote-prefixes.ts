@@ -18,7 +18,7 @@ export class RemotePrefixes {
 
   private constructor(
     private readonly redis: Redis,
-    private readonly keyPrefix: string,
+    public keyPrefix: string,
     private readonly lists: readonly string[],
   ) {}
 

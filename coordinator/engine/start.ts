@@ -3,12 +3,17 @@ import type { Logger } from "pino";
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
 import { contentDigestOf } from "../../common/checkpoint/content-digest.ts";
 import { fingerprintOf } from "../../common/checkpoint/fingerprint.ts";
+import { UserError } from "../../common/errors.ts";
 import { readManifest } from "../../common/installation.ts";
 import { cacheGroups, poolTypeOf } from "../../common/model/cache-layout.ts";
 import type { ModelConfig } from "../../common/model/config.ts";
 import { planShards, type Shard } from "../../common/model/shard-plan.ts";
-import { DEFAULT_COLLECTIVE_TIMEOUT_SECONDS } from "../../common/ranks/settings.ts";
-import { listNames, sharedKeyPrefix } from "../../common/redis/page-keys.ts";
+import {
+  DEFAULT_COLLECTIVE_TIMEOUT_SECONDS,
+  DETERMINISM_NEEDS_CPU,
+  type DeviceKind,
+} from "../../common/ranks/settings.ts";
+import { deterministicKeyPrefix, listNames, sharedKeyPrefix } from "../../common/redis/page-keys.ts";
 import type { Loaded, Offloading } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import type { GroupSpec } from "../cluster/rank-group.ts";
 import { WorkerServer } from "../cluster/worker-server.ts";
@@ -77,6 +82,12 @@ function poolPlanner(
   };
 }
 
+function devicesFor({ devices = ["cpu"], deterministic }: EngineOptions): DeviceKind[] {
+  if (!deterministic) return devices;
+  if (devices.includes("cpu")) return ["cpu"];
+  throw new UserError(DETERMINISM_NEEDS_CPU);
+}
+
 function assignmentOf(options: EngineOptions, offloading: Offloading | undefined): GroupSpec["assignment"] {
   const { collectiveTimeout = DEFAULT_COLLECTIVE_TIMEOUT_SECONDS } = options;
   return {
@@ -84,6 +95,7 @@ function assignmentOf(options: EngineOptions, offloading: Offloading | undefined
     threads: options.threads ?? 0,
     exact: options.exact,
     int8Kv: options.int8Kv ?? false,
+    deterministic: options.deterministic ?? false,
     blockSize: options.blockSize,
     tokenSplit: options.decodeContextParallelSize,
     maxBatchedTokens: options.maxNumBatchedTokens,
@@ -104,9 +116,15 @@ export async function startEngine(
   logger: Logger,
 ): Promise<Engine & { workerAddress?: string }> {
   const { config } = checkpoint;
-  const { workers, devices = ["cpu"], dataParallelSize } = options;
-  const shards = planShards(config, options.tensorParallelSize, options.decodeContextParallelSize);
-  const capacity = capacityBeforeLoading(checkpoint, shards, options);
+  const { workers, dataParallelSize } = options;
+  const devices = devicesFor(options);
+  const shards = planShards(
+    config,
+    options.tensorParallelSize,
+    options.decodeContextParallelSize,
+    options.deterministic,
+  );
+  const capacity = capacityBeforeLoading(checkpoint, shards, { ...options, devices });
   const offloading = offloads(options) ? await offloadingFor(checkpoint, options) : undefined;
   const assignment = assignmentOf(options, offloading);
   const wanted = {
@@ -124,7 +142,14 @@ export async function startEngine(
     prefixes?.close();
     throw error;
   });
-  const parts = { shards, prefixes, planPool: poolPlanner(checkpoint, shards, options, logger) };
+  const planner = poolPlanner(checkpoint, shards, options, logger);
+  const planPool = (ranks: Loaded[]) => {
+    if (options.deterministic && prefixes && offloading) {
+      prefixes.keyPrefix = deterministicKeyPrefix(offloading.sharedKeyPrefix, wanted.version, ranks[0].kernelForm);
+    }
+    return planner(ranks);
+  };
+  const parts = { shards, prefixes, planPool };
   const spec: GroupSpec = { ...wanted, assignment, encode: (message) => server.encode(message) };
 
   const makeFleet = (owner: ReplicaOwner) => {

@@ -35,7 +35,7 @@ export async function openPolicies(
   const { config } = checkpoint;
   const setting: Setting = {
     config,
-    shards: planShards(config, options.tensorParallelSize, options.decodeContextParallelSize),
+    shards: planShards(config, options.tensorParallelSize, options.decodeContextParallelSize, options.deterministic),
     pageEntries: options.blockSize,
     longestChunk: options.maxNumBatchedTokens,
     artifacts: await findArtifacts(checkpoint, options.policyArtifact),

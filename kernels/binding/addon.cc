@@ -20,7 +20,8 @@ std::unique_ptr<Backend> openBackend(const Napi::Object& options) {
   if (const Napi::Value joined = options.Get("collectives"); !joined.IsUndefined())
     collectives = takeCollectives(joined);
   return cpu::openBackend(cpu::findForm(textOf(options.Get("form"))), intOf(options.Get("threads")),
-                          options.Get("exact").ToBoolean(), std::move(collectives));
+                          options.Get("exact").ToBoolean(), options.Get("invariant").ToBoolean(),
+                          std::move(collectives));
 }
 
 Napi::Value measureCpuPeaks(const Napi::CallbackInfo& info) {

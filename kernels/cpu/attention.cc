@@ -50,7 +50,10 @@ PagedAttention::Block PagedAttention::findLists(const Attention& attention, cons
 
 const AttentionKernel& PagedAttention::kernelFor(int tokens, int group) const {
   const Form& form = context_.form;
-  if (context_.invariant) return tokens * group >= form.manyRowsFrom ? form.attendManyRows : form.attendFewAsMany;
+  if (context_.invariant) {
+    if (!context_.exact && form.bfloats) return form.bfloats->attention;
+    return tokens * group >= form.manyRowsFrom ? form.attendManyRows : form.attendFewAsMany;
+  }
   const int rows = tokens <= kMostDecodeTokens ? group : tokens * group;
   if (form.bfloats && rows >= form.bfloats->attentionFromRows) return form.bfloats->attention;
   return rows >= form.manyRowsFrom ? form.attendManyRows : form.attendFewRows;

@@ -23,8 +23,8 @@ constexpr int kTrigonometryCost = 32;
 
 class CpuBackend final : public Backend {
  public:
-  CpuBackend(const Form& form, int threads, bool exact, std::unique_ptr<Collectives> collectives)
-      : context_(form, threads, exact), collectives_(std::move(collectives)) {}
+  CpuBackend(const Form& form, int threads, bool exact, bool invariant, std::unique_ptr<Collectives> collectives)
+      : context_(form, threads, exact, invariant), collectives_(std::move(collectives)) {}
 
   std::unique_ptr<Memory> allocate(size_t bytes) override {
     using Pages = MappedMemory::Pages;
@@ -232,10 +232,10 @@ class CpuBackend final : public Backend {
 
 }  // namespace
 
-std::unique_ptr<Backend> openBackend(const Form& form, int threads, bool exact,
+std::unique_ptr<Backend> openBackend(const Form& form, int threads, bool exact, bool invariant,
                                      std::unique_ptr<Collectives> collectives) {
   check(threads >= 1 && threads <= ThreadPool::kMostThreads, "the thread count must be from 1 to 1024");
-  return std::make_unique<CpuBackend>(form, threads, exact, std::move(collectives));
+  return std::make_unique<CpuBackend>(form, threads, exact, invariant, std::move(collectives));
 }
 
 }  // namespace headshard::cpu

@@ -12,7 +12,8 @@ namespace headshard::cpu {
 // What the operations of one device share.
 class Context {
  public:
-  Context(const Form& form, int threads, bool exact) : form(form), exact(exact), invariant(exact), pool(threads) {}
+  Context(const Form& form, int threads, bool exact, bool invariant)
+      : form(form), exact(exact), invariant(exact || invariant), pool(threads) {}
 
   // Gives each thread `bytes` of its own, until the next call.
   void reserveThreadScratch(size_t bytes) {

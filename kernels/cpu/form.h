@@ -110,6 +110,8 @@ struct LogitsTask {
   PagedEntries keys[kMaxKeyParts];
   int keyPartCount;
   float scale;
+  // Few rows must get the bits of many.
+  bool invariant;
   // One widened tile, for each part in turn.
   std::byte* widened;
   std::byte* scratch;

@@ -15,6 +15,8 @@ const PackedMatrix& packed(const Product& product) { return static_cast<const Pa
 
 InputKind Matmul::inputKindFor(WeightType type, int rows) const {
   if (context_.exact) return InputKind::Floats;
+  // One kernel for any batch. A lone token cannot afford to convert quantised weights, but float ones cost it little.
+  if (context_.invariant) rows = isQuantized(type) ? 1 : INT32_MAX;
   if (context_.form.bfloats && context_.form.bfloats->suits(type, rows)) return InputKind::Bfloats;
   return isQuantized(type) ? InputKind::Bytes : InputKind::Floats;
 }

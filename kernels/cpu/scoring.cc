@@ -32,6 +32,7 @@ void Scoring::planLogits(const KeyLogits& logits) {
     group.rows = {row, static_cast<size_t>(sequence.rowCount) * (endHead - firstHead)};
     group.keyPartCount = logits.keyPartCount;
     group.scale = logits.scale;
+    group.invariant = context_.invariant;
     int length = 0;
     for (int part = 0; part < logits.keyPartCount; ++part) {
       const CachedColumns& keys = logits.keyParts[part].keys;

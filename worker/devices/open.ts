@@ -23,7 +23,7 @@ async function meet(device: Device): Promise<void> {
 
 /** The ranks reduce through Gloo if it is given an address, and otherwise through the file that they all inherited. */
 export async function openCpuRank(
-  options: Pick<DeviceOptions, "threads" | "exact">,
+  options: Pick<DeviceOptions, "threads" | "exact" | "invariant">,
   group: Group,
   glooAddress?: string,
 ): Promise<RankDevice> {

@@ -27,7 +27,7 @@ export interface LoadContext {
   attentionInput: View;
 }
 
-/** A branch of the residual stream reads the whole input and writes this rank's part of the output's sum. */
+/** A branch of the residual stream reads the whole input and writes this rank's `branchColumns` of the output. */
 export interface Branch {
   input: View;
   output: View;

@@ -1,3 +1,4 @@
+import { branchColumns } from "../../common/model/shard-plan.ts";
 import { type AttentionWeights, type BranchNorms, modelSlices } from "../../common/model/weights.ts";
 import type { Matrix } from "../../kernels/device.ts";
 import type { View } from "../../kernels/view.ts";
@@ -41,13 +42,18 @@ export async function loadDecoder(context: LoadContext, attentionInputs: readonl
   const hidden = workspace.floats("hidden", config.hiddenSize);
   const input = context.attentionInput;
   const output = workspace.floats("branch output", config.hiddenSize);
+  const columnsByRank = context.shards.map((other) => branchColumns(config.hiddenSize, other));
+  const ownOutput = output.columns(columnsByRank[shard.rank].start, columnsByRank[shard.rank].count);
+  const combine: Stage = shard.deterministic
+    ? (program, { rows }) => program.allGather(rows, columnsByRank, output)
+    : (program, { rows }) => program.allReduce(rows, output);
 
-  /** Each rank computes part of a branch; their sum joins the residual stream. */
+  /** Each rank computes part of a branch; the whole joins the residual stream. */
   const residual = async (norms: BranchNorms, branch: Stage): Promise<Stage> =>
     inOrder(
       await loadNorm(context, [norms.input], hidden, input),
       branch,
-      (program, { rows }) => program.allReduce(rows, output),
+      combine,
       norms.output && (await loadNorm(context, [norms.output], output)),
       (program, { rows }) => program.add(rows, output, hidden),
     );
@@ -60,7 +66,7 @@ export async function loadDecoder(context: LoadContext, attentionInputs: readonl
     const rope = JSON.stringify([attention.rope, cache.group]);
     const rotary = rotaries.get(rope) ?? new Rotary(context, attention.rope, cache.group);
     rotaries.set(rope, rotary);
-    const branch = { input, output, rotary, cache };
+    const branch = { input, output: ownOutput, rotary, cache };
     layers.push(await residual(attentionNorms, await loadAttention(context, attention, branch)));
     if (attentionInputs[layer]) layers.push((program, { rows }) => program.copy(rows, input, attentionInputs[layer]));
     const loading = mlp.kind === "dense" ? loadMlp(context, mlp.slices, branch) : loadExperts(context, mlp, branch);

@@ -1,4 +1,5 @@
 import type { MlpSlices } from "../../common/model/mlp-weights.ts";
+import { innerColumns, loadClosing } from "./closing.ts";
 import { type Branch, inOrder, type LoadContext, type Stage } from "./context.ts";
 import { loadProjections } from "./linear.ts";
 
@@ -10,6 +11,6 @@ export async function loadMlp(context: LoadContext, slices: MlpSlices, { input, 
   return inOrder(
     await loadProjections(context, [input, slices.gate, gates], [input, slices.up, inner]),
     (program, { rows }) => program.gate(rows, context.config.activation, gates, inner),
-    await loadProjections(context, [inner, slices.down, output]),
+    await loadClosing(context, inner, innerColumns(context, slices.gate.weight.shape[0]), slices.down, output),
   );
 }

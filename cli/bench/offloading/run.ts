@@ -110,7 +110,7 @@ export async function timeOffloading(modelPath: string, flags: OffloadingBenchFl
   if (kvRedisUrl?.startsWith("rediss:"))
     throw new UserError("this benchmark delays Redis through a plain proxy, so give a redis:// address");
   const { config } = await openCheckpoint(modelPath);
-  const shards = planShards(config, flags.tensorParallelSize, flags.decodeContextParallelSize);
+  const shards = planShards(config, flags.tensorParallelSize, flags.decodeContextParallelSize, flags.deterministic);
   const byRank = shards.map(
     (shard) =>
       (promptTokens + flags.outputTokens) * sum(kvBytesPerToken(config, shard, poolTypeOf(precisionOf(flags)))),

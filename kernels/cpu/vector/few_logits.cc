@@ -75,7 +75,7 @@ class FewLogits {
 
 void logits(const LogitsTask& task) {
   const ElementType type = task.keys[0].pool.type;
-  bool inPlace = task.rows.size() <= kFewLogitsRows;
+  bool inPlace = !task.invariant && task.rows.size() <= kFewLogitsRows;
   for (const PagedEntries& keys : std::span(task.keys, task.keyPartCount))
     inPlace &= keys.pool.type == type && isWholeChunks(keys.columns);
   if (!inPlace) {

@@ -174,8 +174,7 @@ test.for([
         const alone = (await answerAlone(arrival, limits.blockSize)).slice(0, cancelled ? answer.length : undefined);
         expect(answer.map(({ token }) => token)).toEqual(alone.map(({ token }) => token));
         const logprobs = (scored: typeof answer) => scored.map(({ logprob }) => logprob as number);
-        const tolerance = arrival.spec.includes("prefill=") ? 1e-3 : 0;
-        if (answer.length > 0) expectClose(logprobs(answer), logprobs(alone), tolerance, arrival.spec);
+        if (answer.length > 0) expectClose(logprobs(answer), logprobs(alone), 0, arrival.spec);
         if (cancelled && answer.length > 0 && answer.length < arrival.maxTokens) seen.cancelsUnderWay++;
         if (arrival.spec !== "dense" && updates.at(0)?.cachedTokens) seen.forks++;
       }

@@ -1,5 +1,6 @@
 import type { GroupedSlices } from "../../../common/model/attention-weights.ts";
 import type { GroupedAttention } from "../../../common/model/config.ts";
+import { loadAttentionOutput } from "../closing.ts";
 import { type AttentionBranch, inOrder, type LoadContext, type Stage } from "../context.ts";
 import { loadProjections } from "../linear.ts";
 import { loadNorm } from "../norm.ts";
@@ -36,6 +37,6 @@ export async function loadGroupedAttention(
       scale,
       output: mixed.heads,
     }),
-    await loadProjections(context, [mixed.flat, slices.output, output]),
+    await loadAttentionOutput(context, mixed.flat, slices.output, output),
   );
 }

@@ -2,6 +2,7 @@ import { type LatentAttention, rotarySize } from "../../../common/model/config.t
 import type { LatentSlices } from "../../../common/model/latent-weights.ts";
 import type { Product } from "../../../kernels/program.ts";
 import type { View } from "../../../kernels/view.ts";
+import { loadAttentionOutput } from "../closing.ts";
 import { type AttentionBranch, inOrder, type LoadContext, type Stage } from "../context.ts";
 import { loadProjections, type Projection } from "../linear.ts";
 import { loadNorm } from "../norm.ts";
@@ -133,6 +134,6 @@ export async function loadLatentAttention(
     stored.store,
     await loadForms(context, attention, branch, stored, queries.heads, mixed.heads),
     valueBias && ((program, { rows }) => program.add(rows, valueBias, mixed.flat)),
-    await loadProjections(context, [mixed.flat, slices.output, output]),
+    await loadAttentionOutput(context, mixed.flat, slices.output, output),
   );
 }

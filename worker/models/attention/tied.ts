@@ -1,6 +1,7 @@
 import type { TiedSlices } from "../../../common/model/attention-weights.ts";
 import { rotarySize, type TiedAttention } from "../../../common/model/config.ts";
 import type { KeyPart } from "../../../kernels/program.ts";
+import { loadAttentionOutput } from "../closing.ts";
 import { type AttentionBranch, inOrder, type LoadContext, type Stage } from "../context.ts";
 import { loadProjections } from "../linear.ts";
 import { attendCache } from "./attend.ts";
@@ -38,6 +39,6 @@ export async function loadTiedAttention(
     rotary.rotate(rotaryQueries, rotaryKeys.heads),
     store,
     attendCache(context, cache, { keys, values: first, scale, output: mixed.heads }),
-    await loadProjections(context, [mixed.flat, slices.output, output]),
+    await loadAttentionOutput(context, mixed.flat, slices.output, output),
   );
 }

@@ -6,6 +6,7 @@ import type { WeightSlice } from "../../../common/model/slices.ts";
 import type { Matrix } from "../../../kernels/device.ts";
 import type { Product } from "../../../kernels/program.ts";
 import type { View } from "../../../kernels/view.ts";
+import { loadAttentionOutput } from "../closing.ts";
 import { type AttentionBranch, inOrder, type LoadContext, type Stage } from "../context.ts";
 import { loadProjections } from "../linear.ts";
 import { attendCache } from "./attend.ts";
@@ -134,6 +135,6 @@ export async function loadVirtualAttention(
       values,
       mixed: mixed.heads,
     }),
-    await loadProjections(context, [mixed.flat, slices.output, output]),
+    await loadAttentionOutput(context, mixed.flat, slices.output, output),
   );
 }
