@@ -47,7 +47,7 @@ function choose<Name extends PolicyName, Prepared>(
 ) {
   const spec = parseSpec(text);
   const name = spec.name as Name;
-  if (name === "dense") return void readParameters(spec, {});
+  if (spec.name === "dense") return void readParameters(spec, {});
   if (!Object.hasOwn(methods, name)) throw unknownPolicy(slot, name, Object.keys(methods));
   const nested = takeNested(spec, methods[name].nests);
   const { holdout, ...parameters } = readParameters(spec, {

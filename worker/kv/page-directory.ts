@@ -23,6 +23,8 @@ interface ListRecord {
   length: number;
   /** How many of its first entries have a bias. */
   biased?: number;
+  /** How many entries of the sequence come before its first. */
+  released?: number;
 }
 
 /** Tells the kernels where one step's entries lie. It is written afresh each step, so they keep no state. */
@@ -186,7 +188,8 @@ export class PageDirectoryWriter {
 
   private pushLists(lists: readonly ListRecord[]): number {
     const words: number[] = [];
-    for (const { pagesOffset, length, biased = 0 } of lists) words.push(pagesOffset, length, biased, 0);
+    for (const { pagesOffset, length, biased = 0, released = 0 } of lists)
+      words.push(pagesOffset, length, biased, released);
     return this.push(words);
   }
 

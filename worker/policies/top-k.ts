@@ -7,7 +7,7 @@ export const topK: ReadingPolicy<ReadingSettings<"top-k">> = (tools) => {
   const thinned = new ThinnedAttention(tools);
   return ({ k }) => ({
     attend(rows, layer, place) {
-      if (rows.position + rows.count <= k) return false;
+      if (thinned.staysDense(rows, k)) return false;
       thinned.attend(rows, layer, place, () => ({ kind: "top-k", k }));
       return true;
     },

@@ -30,7 +30,7 @@ export const topTheta: ReadingPolicy<ReadingSettings<"top-theta">, NonNullable<A
     return {
       attend(rows, layer, place) {
         const fewest = Math.max(denseUpTo, table.layerK[layer]);
-        if (rows.position + rows.count <= fewest) return false;
+        if (thinned.staysDense(rows, fewest)) return false;
         const values = new Float32Array(2 * heads * rows.count);
         for (const [index, { lists, queryHeads }] of rows.unitsOf(layer).entries()) {
           for (let row = 0; row < rows.count; row++) {

@@ -22,6 +22,8 @@ const CASES: { name: string; poolType: PoolType; window: number; shape: Partial<
   { name: "ragged heads", poolType: "float32", window: ALL_ENTRIES, shape: { keys: [[0, 10]], value: [10, 7] } },
   { name: "a window", poolType: "float32", window: 75, shape: { keys: [[0, 10]], value: [10, 7] } },
   { name: "wide keys", poolType: "float32", window: 40, shape: { keys: [[0, 140]], value: [0, 32] } },
+  { name: "bfloat16 entries", poolType: "bfloat16", window: ALL_ENTRIES, shape: { keys: [[0, 10]], value: [10, 7] } },
+  { name: "bfloat16 in a window", poolType: "bfloat16", window: 75, shape: { keys: [[0, 40]], value: [40, 32] } },
   { name: "int8 entries", poolType: "int8", window: 70, shape: { keys: [[0, 32]], value: [32, 32] } },
 ];
 
@@ -41,7 +43,7 @@ describe.skipIf(onCuda).each(CASES)("with $name", ({ poolType, window, shape }) 
 
   test("a row's bits depend on neither its chunk nor where its list starts", async () => {
     for (const { name, open } of targets.filter(({ name }) => name.endsWith("x2"))) {
-      const device = open();
+      const device = open({ exact: poolType === "float32", invariant: true });
       const { output, logSumExp } = await runAttention(device, whole);
       for (const [first, end] of PIECES) {
         const piece = await runAttention(device, pieceOf(whole, first, end));

@@ -3,7 +3,7 @@ import { describe, expect, test } from "vitest";
 import type { Device } from "../../../kernels/device.ts";
 import { expectClose } from "../../support/closeness.ts";
 import { flatten } from "../../support/flatten.ts";
-import { targets } from "../../support/kernels/devices.ts";
+import { onCuda, targets } from "../../support/kernels/devices.ts";
 import { Fenced, intsOf } from "../../support/kernels/fenced.ts";
 import { dot } from "../../support/kernels/formulas.ts";
 import { blocksOf, StoredMatrix, weightTypes } from "../../support/kernels/stored-matrix.ts";
@@ -106,6 +106,13 @@ describe.each(weightTypes)("%s", (type) => {
         const few = await multiply(device, inputs.slice(-count), widest.stored);
         expectClose(flatten(few), flatten(together.slice(-count)), 0, `${count} tokens`);
       }
+    });
+
+    test.skipIf(onCuda)("on an invariant device, a token's bits are the same alone and in a long batch", async () => {
+      const device = open({ exact: false, invariant: true });
+      const together = await multiply(device, widest.inputs, widest.stored);
+      expect(together.length).toBeGreaterThan(24);
+      expect(await multiply(device, widest.inputs.slice(-1), widest.stored)).toEqual(together.slice(-1));
     });
 
     test.each([1, 20])("zeros give zeros, and an input that is not finite spoils none of %d others", async (others) => {

@@ -31,7 +31,7 @@ export function attendRanges(
       Array.from({ length: heads }, (_, head) => {
         const offset = directory.pagesOffset(place, first + head) + firstPage;
         wants.push({ sequence, pool, words, offset, count: Math.ceil(length / pageEntries) });
-        return { pagesOffset: offset, length };
+        return { pagesOffset: offset, length, released: firstPage * pageEntries };
       }),
     );
 

@@ -22,6 +22,11 @@ export class ThinnedAttention {
     }
   }
 
+  /** Whether rows that keep everything up to `entries` may take the dense kernel, which is faster but rounds differently. */
+  staysDense({ position, count }: Rows, entries: number): boolean {
+    return !this.tools.context.invariant && position + count <= entries;
+  }
+
   /** Leaves the softmax over the kept entries in the output. Returns the rows' statistics, which `read` gets later. */
   attend(
     rows: Rows,

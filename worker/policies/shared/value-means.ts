@@ -16,7 +16,8 @@ export class ValueMeans {
     const { heads, width } = attention.output;
     const partsOf = (view: View) => ({ output: view.columns(0, width), logSumExp: view.columns(width, 1) });
     const known = this.running.get(layer);
-    const follows = rows.count === 1 && known?.position === rows.position - 1;
+    // A running mean rounds differently from one that is computed again in a chunk.
+    const follows = !context.invariant && rows.count === 1 && known?.position === rows.position - 1;
     const fresh = bench.floats("value means", rows.count, heads * (width + 1)).splitHeads(heads);
     const part = partsOf(fresh);
     bench.program.attend(rows.count, bench.directory.alone(place, 0, rows.count, follows), {
