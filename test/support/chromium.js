@@ -58,7 +58,7 @@ async function download(folder) {
   }
   writeFileSync(
     join(folder, "fonts.conf"),
-    '<fontconfig><dir prefix="relative">fonts</dir><cachedir prefix="relative">font-cache</cachedir></fontconfig>',
+    '<fontconfig><dir prefix="relative">fonts</dir><cachedir prefix="xdg">fontconfig</cachedir></fontconfig>',
   );
   rmSync(cwd, { recursive: true });
 }
