@@ -27,8 +27,14 @@ export function networkCause(error: unknown): string {
   return cause?.message || cause?.code || messageOf(error);
 }
 
-/** A GET whose headers must come in time. Credentials in the address become basic authentication. */
-export async function request(address: string | URL, headers: Record<string, string> = {}): Promise<Response> {
+export type Manner = Pick<RequestInit, "method" | "redirect">;
+
+/** The answer's headers must come in time. Credentials in the address become basic authentication. */
+export async function request(
+  address: string | URL,
+  headers: Record<string, string> = {},
+  manner: Manner = {},
+): Promise<Response> {
   const url = new URL(address);
   const credentials = url.username && `${decodeURIComponent(url.username)}:${decodeURIComponent(url.password)}`;
   const basic = credentials && { authorization: `Basic ${Buffer.from(credentials).toString("base64")}` };
@@ -36,7 +42,7 @@ export async function request(address: string | URL, headers: Record<string, str
   const controller = new AbortController();
   const timer = setTimeout(() => controller.abort(new Error("no answer in time")), RESPONSE_TIMEOUT_MS);
   try {
-    return await fetch(url, { headers: { ...basic, ...headers }, signal: controller.signal });
+    return await fetch(url, { ...manner, headers: { ...basic, ...headers }, signal: controller.signal });
   } catch (error) {
     throw new UserError(`cannot reach ${url.origin} (${networkCause(error)})`);
   } finally {

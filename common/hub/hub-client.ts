@@ -1,15 +1,16 @@
 import { UserError } from "../errors.ts";
-import { type Expected, request } from "./download.ts";
+import { type Expected, type Manner, request } from "./download.ts";
 
 /** A repository's files at one commit. */
 export interface Listing {
   commit: string;
-  files: Expected[];
+  /** Some mirrors list only the names. */
+  files: (Partial<Expected> & { name: string })[];
 }
 
 interface ModelInfo {
   sha?: string;
-  siblings?: { rfilename: string; size: number; lfs?: { sha256: string } }[];
+  siblings?: { rfilename: string; size?: number; lfs?: { sha256: string } }[];
 }
 
 function endpoint(): string {
@@ -34,17 +35,20 @@ function refusal(response: Response, subject: string): string {
   return `the hub answered ${response.status} for ${subject}`;
 }
 
-async function get(path: string, subject: string, headers: Record<string, string> = {}): Promise<Response> {
+async function get(
+  path: string,
+  subject: string,
+  headers: Record<string, string> = {},
+  manner: Manner = {},
+): Promise<Response> {
   if (isOffline()) {
     throw new UserError(`HF_HUB_OFFLINE is set and the cache lacks ${subject}`);
   }
   const token = process.env.HF_TOKEN?.trim();
   if (token && /[^!-~]/.test(token)) throw new UserError("HF_TOKEN holds characters that no token has");
-  const response = await request(`${endpoint()}/${path}`, {
-    ...headers,
-    ...(token && { authorization: `Bearer ${token}` }),
-  });
-  if (response.ok) return response;
+  const authorization = token && { authorization: `Bearer ${token}` };
+  const response = await request(`${endpoint()}/${path}`, { ...headers, ...authorization }, manner);
+  if (response.status < 400) return response;
   await response.body?.cancel();
   throw new UserError(refusal(response, subject));
 }
@@ -74,7 +78,21 @@ export function fetchFile(
   commit: string,
   name: string,
   headers: Record<string, string>,
+  manner?: Manner,
 ): Promise<Response> {
   const path = name.split("/").map(encodeURIComponent).join("/");
-  return get(`${repository}/resolve/${commit}/${path}`, `${name} of ${repository}`, headers);
+  return get(`${repository}/resolve/${commit}/${path}`, `${name} of ${repository}`, headers, manner);
+}
+
+/** A file's size and digest from its headers. Only the hub's own tag is a SHA-256, not that of a store it redirects to. */
+export async function describeFile(repository: string, commit: string, name: string): Promise<Expected> {
+  const head = (redirect: Manner["redirect"]) =>
+    fetchFile(repository, commit, name, { "accept-encoding": "identity" }, { method: "HEAD", redirect });
+  const own = await head("manual");
+  const size = own.headers.get("x-linked-size") ?? (own.ok ? own : await head("follow")).headers.get("content-length");
+  if (!size || !/^\d+$/.test(size)) {
+    throw new UserError(`the hub does not give the size of ${name} of ${repository}; check HF_ENDPOINT`);
+  }
+  const tag = own.headers.get("x-linked-etag") ?? own.headers.get("etag") ?? "";
+  return { name, size: Number(size), sha256: /^"([0-9a-f]{64})"$/.exec(tag)?.[1] };
 }

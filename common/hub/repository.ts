@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { existsSync } from "node:fs";
 import { link, mkdir, readFile, realpath, rename, writeFile } from "node:fs/promises";
 import { homedir } from "node:os";
 import { dirname, join } from "node:path";
@@ -7,7 +8,7 @@ import { cacheDirectory } from "../installation.ts";
 import { readJsonFile } from "../text-file.ts";
 import { download, type Expected, sizeOf } from "./download.ts";
 import { CONFIG, chooseGguf, descriptiveFiles, hasSafetensors, SHARD_INDEX, SINGLE_WEIGHTS } from "./file-choice.ts";
-import { fetchFile, fetchListing, isOffline, type Listing } from "./hub-client.ts";
+import { describeFile, fetchFile, fetchListing, isOffline, type Listing } from "./hub-client.ts";
 import type { ResolveOptions } from "./resolve.ts";
 
 const folderName = (repository: string) => `models--${repository.replace("/", "--")}`;
@@ -50,9 +51,12 @@ async function fetchModelFiles(
   options: ResolveOptions,
 ): Promise<string> {
   const fetchOne = async (name: string) => {
-    const file = files.find((candidate) => candidate.name === name);
-    if (!file) throw new UserError(`${repository} lacks ${name}`);
+    const listed = files.find((candidate) => candidate.name === name);
+    if (!listed) throw new UserError(`${repository} lacks ${name}`);
     const path = join(snapshot, name);
+    if (existsSync(path)) return path;
+    const { size } = listed;
+    const file = typeof size === "number" ? { ...listed, size } : await describeFile(repository, commit, name);
     await adoptFromHuggingFaceCache(repository, commit, file, path);
     await download(path, file, (headers) => fetchFile(repository, commit, name, headers), options.onProgress);
     return path;

@@ -20,23 +20,32 @@ const SHARDED = {
 };
 const GGUF = { "m-Q8_0.gguf": "0123456789".repeat(100) };
 
-/** Serves `org/name`, and points the environment at it and at an empty cache. */
-async function mockHub(files: Record<string, string>) {
+const sha256 = (content: string) => createHash("sha256").update(content).digest("hex");
+
+/** Serves `org/name`, and points the environment at it and at an empty cache. A `mirror` lists only the names. */
+async function mockHub(files: Record<string, string>, mirror?: "direct" | "redirecting") {
   const hub = { commit: "a".repeat(40), token: "", fault: "", downloads: [] as string[], home: scratchFolder() };
-  const server = await mockHttp(({ url = "", headers }, response) => {
+  const server = await mockHttp(({ url = "", method, headers }, response) => {
     const refuse = (status: number, code: string) => response.writeHead(status, { "x-error-code": code }).end();
     if (!url.includes("/org/name/")) return refuse(401, "RepoNotFound");
     if (url.startsWith("/api/")) {
       if (!/revision\/(main|refs%2Fpr%2F1)\?blobs=true$/.test(url)) return refuse(404, "RevisionNotFound");
       const siblings = Object.entries(files).map(([rfilename, content]) => ({
         rfilename,
-        size: content.length,
-        lfs: { sha256: createHash("sha256").update(content).digest("hex") },
+        ...(!mirror && { size: content.length, lfs: { sha256: sha256(content) } }),
       }));
       return response.end(JSON.stringify({ sha: hub.commit, siblings }));
     }
     if (hub.token && headers.authorization !== `Bearer ${hub.token}`) return refuse(401, "GatedRepo");
     const name = decodeURIComponent(url.split(`/resolve/${hub.commit}/`)[1]);
+    const etag = `"${sha256(files[name])}"`;
+    if (mirror === "redirecting" && !url.startsWith("/store/")) {
+      return response.writeHead(302, { location: `/store${url}`, "x-linked-etag": etag }).end();
+    }
+    if (method === "HEAD") {
+      const tag = mirror === "direct" ? etag : `"${"0".repeat(64)}"`;
+      return response.writeHead(200, { "content-length": files[name].length, etag: tag }).end();
+    }
     const start = Number(/\d+/.exec(headers.range ?? "0"));
     const content = files[name].slice(start);
     hub.downloads.push(start ? `${name} from ${start}` : name);
@@ -98,6 +107,22 @@ test("a damaged download is dropped, and a failed update keeps the earlier commi
   hub.fault = "";
   expect(basename(dirname(await resolveModel("org/name", { update: true })))).toBe(hub.commit);
 });
+
+test.each(["direct", "redirecting"] as const)(
+  "a %s mirror that lists no sizes is checked all the same",
+  async (mirror) => {
+    const hub = await mockHub(GGUF, mirror);
+    hub.fault = "damage";
+    await expect(resolveModel("org/name")).rejects.toThrow("arrived damaged");
+    hub.fault = "";
+    const onProgress = vi.fn();
+    const path = await resolveModel("org/name", { onProgress });
+    expect(readFileSync(path, "utf8")).toBe(GGUF["m-Q8_0.gguf"]);
+    expect(onProgress).toHaveBeenLastCalledWith({ name: "m-Q8_0.gguf", bytes: 1000, totalBytes: 1000 });
+    hub.close();
+    expect(await resolveModel("org/name")).toBe(path);
+  },
+);
 
 test("a file in the Hugging Face cache is not downloaded again", async () => {
   const hub = await mockHub(GGUF);
