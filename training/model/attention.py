@@ -1,11 +1,11 @@
-"""Each kind of attention in its training form: every query head gets whole keys and values."""
+"""What the kinds of attention share, and those that differ only in how each query head gets its keys and values."""
 
 from typing import NotRequired, TypedDict, Unpack
 
 import torch
 from torch import Tensor, nn
 
-from training.model.config import AttentionSettings, Config
+from training.model.config import Config
 
 
 class GroupedNorm(nn.Module):
@@ -24,6 +24,19 @@ class GroupedNorm(nn.Module):
 def split_heads(x: Tensor, heads: int) -> Tensor:
     """[batch, tokens, heads × width] to [batch, heads, tokens, width]."""
     return x.unflatten(-1, (heads, -1)).transpose(1, 2)
+
+
+def join_heads(heads: Tensor) -> Tensor:
+    return heads.transpose(1, 2).flatten(2)
+
+
+def unit_length(x: Tensor, epsilon: float) -> Tensor:
+    return x * (x.square().sum(-1, keepdim=True) + epsilon).rsqrt()
+
+
+def within_window(length: int, window: int) -> Tensor:
+    """[queries, keys]: the query's own token, and the `window` − 1 before it."""
+    return torch.ones(length, length, dtype=torch.bool).tril().triu(1 - window)
 
 
 class CommonSettings(TypedDict):
@@ -55,24 +68,32 @@ class Attention(nn.Module):
         raise NotImplementedError
 
     def per_query_head(self, heads: Tensor) -> Tensor:
-        return heads.repeat_interleave(self.query_heads // heads.shape[1], dim=1)
+        copies = self.query_heads // heads.shape[1]
+        return heads if copies == 1 else heads.repeat_interleave(copies, dim=1)
 
-    def rotate(self, heads: Tensor) -> Tensor:
+    def rotate(self, heads: Tensor, positions: Tensor | None = None) -> Tensor:
         """RoPE on the last `rotary_dim` channels. Heads share the lists of frequencies out in order."""
         frequencies = self.frequencies.repeat_interleave(heads.shape[1] // len(self.frequencies), dim=0)
-        angles = torch.arange(heads.shape[2])[:, None] * frequencies[:, None, :]
+        positions = torch.arange(heads.shape[2]) if positions is None else positions
+        angles = positions[:, None] * frequencies[:, None, :]
         cos, sin = angles.cos().to(heads.dtype), angles.sin().to(heads.dtype)
         pairs = self.rotary_dim // 2
         kept, first, second = heads.split([heads.shape[-1] - 2 * pairs, pairs, pairs], dim=-1)
         return torch.cat([kept, first * cos - second * sin, second * cos + first * sin], dim=-1)
 
-    def forward(self, x: Tensor) -> Tensor:
-        queries, keys, values = self.heads(x)
+    def attend(self, queries: Tensor, keys: Tensor, values: Tensor, visible: Tensor | None = None) -> Tensor:
+        """Each query head's softmax over the keys that are `visible` to it: by default, those up to its own."""
+        keys, values = self.per_query_head(keys), self.per_query_head(values)
         # PyTorch's fused kernel needs one width, and zeros change no product.
         width = max(keys.shape[-1], values.shape[-1])
         padded = (nn.functional.pad(part, (0, width - part.shape[-1])) for part in (queries, keys, values))
-        mixed = nn.functional.scaled_dot_product_attention(*padded, is_causal=True, scale=self.scale)
-        return self.o_proj(mixed[..., : values.shape[-1]].transpose(1, 2).flatten(2))
+        mixed = nn.functional.scaled_dot_product_attention(
+            *padded, attn_mask=visible, is_causal=visible is None, scale=self.scale
+        )
+        return mixed[..., : values.shape[-1]]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.o_proj(join_heads(self.attend(*self.heads(x))))
 
 
 class GroupedAttention(Attention):
@@ -199,19 +220,3 @@ class VirtualAttention(Attention):
         queries = self.rotate(split_heads(self.q_proj(x), self.query_heads))
         keys = self.rotate(self.mix(self.k_proj(x), self.k_mix.weight))
         return queries, keys, self.mix(self.v_proj(x), self.v_mix.weight)
-
-
-KINDS: dict[str, type[nn.Module]] = {
-    "grouped": GroupedAttention,
-    "tied": TiedAttention,
-    "latent": LatentAttention,
-    "virtual": VirtualAttention,
-}
-
-
-def make_attention(config: Config, settings: AttentionSettings) -> nn.Module:
-    arguments = dict(settings)
-    kind = arguments.pop("kind")
-    if kind not in KINDS:
-        raise ValueError(f"unknown attention kind {kind!r}")
-    return KINDS[kind](config, **arguments)

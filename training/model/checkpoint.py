@@ -56,7 +56,7 @@ def weight_files(folder: Path) -> list[Path]:
 
 
 def load(folder: Path) -> Decoder:
-    """The model in float32, whatever the stored type."""
+    """The model in float32, whatever the stored type, and set to evaluate."""
     config = read_config(folder)
     with torch.device("meta"):
         model = Decoder(config)
@@ -65,7 +65,7 @@ def load(folder: Path) -> Decoder:
         if name not in stored or stored[name].shape != expected.shape:
             raise ValueError(f"its config needs a tensor {name} of shape {list(expected.shape)}")
     model.load_state_dict({name: stored[name].float() for name in model.state_dict()}, assign=True)
-    return model
+    return model.eval()
 
 
 def save(model: Decoder, folder: Path, dtype: torch.dtype) -> None:

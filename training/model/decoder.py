@@ -2,8 +2,10 @@
 
 from torch import Tensor, nn
 
-from training.model.attention import GroupedNorm, make_attention
+from training.model.attention import GroupedNorm
 from training.model.config import AttentionSettings, Config
+from training.model.kinds import make_attention
+from training.model.summarised import is_summarised, run_in_segments
 
 
 class Mlp(nn.Module):
@@ -39,6 +41,7 @@ class Decoder(nn.Module):
     def __init__(self, config: Config) -> None:
         super().__init__()
         self.config = config
+        self.summarised = is_summarised(config)
         self.model = nn.Module()
         self.model.embed_tokens = nn.Embedding(config.vocab_size, config.hidden_size)
         self.model.layers = nn.ModuleList(Layer(config, attention) for attention in config.attention)
@@ -46,10 +49,14 @@ class Decoder(nn.Module):
         if not config.tie_word_embeddings:
             self.lm_head = nn.Linear(config.hidden_size, config.vocab_size, bias=False)
 
-    def forward(self, tokens: Tensor) -> Tensor:
-        """[batch, tokens] to logits [batch, tokens, vocabulary]."""
+    def forward(self, tokens: Tensor, prompt_length: int | None = None) -> Tensor:
+        """[batch, tokens] to logits [batch, tokens, vocabulary]. Only HASA treats a prompt unlike what follows it."""
         stream = self.model.embed_tokens(tokens)
-        for layer in self.model.layers:
-            stream = layer(stream)
+        if self.summarised:
+            length = tokens.shape[1] if prompt_length is None else prompt_length
+            stream = run_in_segments(self.model.layers, stream, length)
+        else:
+            for layer in self.model.layers:
+                stream = layer(stream)
         head = self.model.embed_tokens if self.config.tie_word_embeddings else self.lm_head
         return nn.functional.linear(self.model.norm(stream), head.weight)
