@@ -23,6 +23,7 @@ add_unit(shared_units core.cc
   core/queue.cc
   core/resources.cc
   core/sparse_operations.cc
+  core/state_operations.cc
   collectives/shared_memory.cc)
 add_unit(shared_units cpu.cc
   cpu/attention.cc
@@ -38,10 +39,13 @@ add_unit(shared_units cpu.cc
   cpu/packed_matrix.cc
   cpu/peaks.cc
   cpu/prefill.cc
+  cpu/recurrence.cc
+  cpu/retained.cc
   cpu/sampler.cc
   cpu/scoring.cc
   cpu/sparse_weights.cc
-  cpu/thread_pool.cc)
+  cpu/thread_pool.cc
+  cpu/thresholded.cc)
 add_library(headshard_cpu STATIC ${shared_units})
 target_link_libraries(headshard_cpu PUBLIC Threads::Threads)
 
@@ -56,8 +60,8 @@ function(add_form name flags)
 endfunction()
 
 # Narrowest first: the linker keeps the first copy of an inline function that the forms share.
-set(whole_form attend_few_rows.cc attend_many_rows.cc estimates.cc few_logits.cc float_matmul.cc forecast.cc
-  form.cc integer_matmul.cc key_products.cc mix_values.cc peaks.cc rowwise.cc screening.cc selection.cc)
+set(whole_form attend_few_rows.cc attend_many_rows.cc delta_rule.cc estimates.cc few_logits.cc float_matmul.cc
+  forecast.cc form.cc integer_matmul.cc key_products.cc mix_values.cc peaks.cc rowwise.cc screening.cc selection.cc)
 add_form(portable -DHEADSHARD_PORTABLE ${whole_form})
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   set(avx2 -mavx2 -mfma -mf16c)

@@ -152,7 +152,7 @@ export class CacheProgram extends ProgramWriter {
     return this.int(words.id).int(sequencesOffset).int(sequenceCount).int(rowsOffset);
   }
 
-  private pool({ buffer, pageEntries, width }: PagePool): this {
+  protected pool({ buffer, pageEntries, width }: PagePool): this {
     return this.int(buffer).int(pageEntries).int(width);
   }
 

@@ -1,13 +1,14 @@
 import type { ColumnRange } from "./cache-program.ts";
 import type { Matrix } from "./device.ts";
 import type { IntBuffer } from "./int-buffer.ts";
-import { PrefillProgram } from "./prefill-program.ts";
 import type { SamplingBatch } from "./sampling.ts";
+import { StateProgram } from "./state-program.ts";
 import type { View } from "./view.ts";
 
 export type * from "./cache-program.ts";
 export type * from "./prefill-program.ts";
 export type * from "./sparse-program.ts";
+export type * from "./state-program.ts";
 
 export interface Product {
   input: View;
@@ -25,14 +26,15 @@ export interface Routing {
   factor: number;
 }
 
-const ACTIVATIONS = ["silu", "gelu"] as const;
+/** GELU is in its tanh form. */
+const ACTIVATIONS = ["silu", "gelu", "sigmoid"] as const;
 export type Activation = (typeof ACTIVATIONS)[number];
 
 const REDUCTIONS = ["sum", "max"] as const;
 export type Reduction = (typeof REDUCTIONS)[number];
 
 /** The device operations. Each acts on the first `rows` rows of its views, and writes to the last argument. */
-export class Program extends PrefillProgram {
+export class Program extends StateProgram {
   /** Looks up tokens in a table that starts at `firstToken`. Tokens that it lacks give zeros. */
   embed(rows: number, table: Matrix, firstToken: number, tokens: IntBuffer, scale: number, output: View): void {
     this.operation("embed", rows).int(table.id).int(firstToken).int(tokens.id).real(scale).view(output);
@@ -58,9 +60,19 @@ export class Program extends PrefillProgram {
     this.operation("add", rows).view(source).view(target);
   }
 
+  /** target ×= source, which has the target's shape or one column per head. */
+  multiply(rows: number, source: View, target: View): void {
+    this.operation("multiply", rows).view(source).view(target);
+  }
+
   /** Each head is normed alone. */
   rmsNorm(rows: number, source: View, gain: View, epsilon: number, target: View): void {
     this.operation("rmsNorm", rows).view(source).view(gain).real(epsilon).view(target);
+  }
+
+  /** The same with each head's mean taken away first, and a bias added last. */
+  layerNorm(rows: number, source: View, gain: View, bias: View, epsilon: number, target: View): void {
+    this.operation("layerNorm", rows).view(source).view(gain).view(bias).real(epsilon).view(target);
   }
 
   /** Per row and head, the cosines and then the sines of position times frequency, times `amplitude`. */
@@ -77,6 +89,11 @@ export class Program extends PrefillProgram {
   matmul(rows: number, products: readonly Product[]): void {
     this.operation("matmul", rows).int(products.length);
     for (const { input, matrix, output } of products) this.view(input).int(matrix.id).view(output);
+  }
+
+  /** In place. */
+  activate(rows: number, activation: Activation, target: View): void {
+    this.operation("activate", rows).int(ACTIVATIONS.indexOf(activation)).view(target);
   }
 
   /** target ×= activation(gates). */

@@ -1,4 +1,4 @@
-import { type CachedColumns, CacheProgram, type PageDirectory } from "./cache-program.ts";
+import { type CachedColumns, type CacheLists, CacheProgram, type PageDirectory } from "./cache-program.ts";
 import type { IntBuffer } from "./int-buffer.ts";
 import type { View } from "./view.ts";
 
@@ -30,6 +30,33 @@ export type SparseRule =
       gamma: number;
     };
 
+/** A stride is the tokens from one compressed entry's start to the next one's. */
+export interface BlockShape {
+  stridesPerBlock: number;
+  stridesPerEntry: number;
+  pagesPerBlock: number;
+}
+
+export interface ThresholdedAttention {
+  /** An entry is a key of unit length for each view and then a value, each of the output's width. */
+  cache: CacheLists;
+  /** Each head's views, end to end. */
+  queries: View;
+  /** Of each row in its sequence. */
+  positions: IntBuffer;
+  /** 1 or 2. */
+  views: number;
+  /** A whole number from 1 to 8. */
+  power: number;
+  beta: number;
+  kappa: number;
+  /** The factor of the second view. It is clamped to [0, 1]. */
+  inhibition: number;
+  output: View;
+  /** One column per cache head, to which the number of visible values that were not read is added. */
+  skipped: View;
+}
+
 /** The operations that choose what attention reads. Their records are those of core/sparse_operations.h. */
 export class SparseProgram extends CacheProgram {
   /** Writes each column's minimum and maximum over the rows to the first row of `least` and `most`. */
@@ -39,7 +66,8 @@ export class SparseProgram extends CacheProgram {
 
   /**
    * Each `LargestJob` from word `first` on takes the largest of some columns of one head, with NaN lowest. It writes
-   * their numbers in ascending order and, unless it has no source, the source's words at those numbers.
+   * their numbers in ascending order and, unless it has no source, the source's words at those numbers. Ties go to the lower
+   * column on every device, or with `laterWinsTies` to the higher.
    */
   chooseLargest(jobs: number, scores: View, words: IntBuffer, first: number): void {
     this.operation("chooseLargest", jobs).view(scores).int(words.id).int(first);
@@ -60,6 +88,16 @@ export class SparseProgram extends CacheProgram {
     this.operation("poolWeights", rows).view(weights).int(pageEntries).int(words.id).view(target);
     this.int(Number(placesOffset !== -1));
     if (placesOffset !== -1) this.int(placesOffset);
+  }
+
+  /**
+   * NSA's scores of blocks. Column c of the weights is compressed entry c - (stridesPerEntry - 1), and any past their width
+   * count as 0. An entry counts once for each stride that it shares with a block, and the query heads of each head of the target
+   * are then summed in order. The target has a column for each page, with the score of its block.
+   */
+  scoreBlocks(rows: number, weights: View, shape: BlockShape, target: View): void {
+    this.operation("scoreBlocks", rows).view(weights);
+    this.int(shape.stridesPerBlock).int(shape.stridesPerEntry).int(shape.pagesPerBlock).view(target);
   }
 
   /**
@@ -122,5 +160,16 @@ export class SparseProgram extends CacheProgram {
   mixValues(rows: number, directory: PageDirectory, weights: View, values: CachedColumns, output: View): void {
     this.operation("mixValues", rows).directory(directory).view(weights);
     this.lists(values.cache).range(values.columns).view(output);
+  }
+
+  /**
+   * TDA, before its norm. At position t, a view gives an entry max(q · k - τ, 0) ^ power, where
+   * τ = beta × sqrt(2 max(ln((t + 1) / kappa), 0) / width). The values are summed by the first view's weights less `inhibition`
+   * times the second's. One whose weight is 0 for every query head of its group is not read.
+   */
+  attendThresholded(rows: number, directory: PageDirectory, attention: ThresholdedAttention): void {
+    const { cache, queries, positions, views, power, beta, kappa, inhibition, output, skipped } = attention;
+    this.operation("attendThresholded", rows).directory(directory).lists(cache).view(queries).int(positions.id);
+    this.int(views).real(power).real(beta).real(kappa).real(inhibition).view(output).view(skipped);
   }
 }

@@ -4,6 +4,7 @@
 
 #include "core/prefill_operations.h"
 #include "core/sparse_operations.h"
+#include "core/state_operations.h"
 
 namespace headshard {
 
@@ -38,10 +39,13 @@ class Backend {
   virtual void copy(const View& source, const View& target) = 0;
   virtual void gatherRows(const View& source, const int32_t* rows, const View& target) = 0;
   virtual void add(const View& source, const View& target) = 0;
+  virtual void multiply(const View& source, const View& target) = 0;
   virtual void rmsNorm(const View& source, const View& gain, float epsilon, const View& target) = 0;
+  virtual void layerNorm(const View& source, const View& gain, const View& bias, float epsilon, const View& target) = 0;
   virtual void rotaryTable(const int32_t* positions, const View& frequencies, float amplitude, const View& table) = 0;
   virtual void rotate(const View& table, bool interleaved, const View& target) = 0;
   virtual void matmul(std::span<const Product> products) = 0;
+  virtual void activate(Activation activation, const View& target) = 0;
   virtual void gate(Activation activation, const View& gates, const View& target) = 0;
   virtual void append(const View& entries, const PageDirectory& directory, const CacheLists& cache) = 0;
   virtual void attend(const Attention& attention) = 0;
@@ -59,15 +63,20 @@ class Backend {
   virtual void boundRows(const View& source, const View& least, const View& most) = 0;
   virtual void chooseLargest(const LargestChoice& choice) = 0;
   virtual void poolWeights(const WeightPooling& pooling) = 0;
+  virtual void scoreBlocks(const BlockScoring& scoring) = 0;
   virtual void forecast(const Forecast& forecast) = 0;
   virtual void clusterRows(const Clustering& clustering) = 0;
   virtual void chooseClusters(const ClusterChoice& choice) = 0;
   virtual void sparsify(const Sparsification& sparse) = 0;
   virtual void mixValues(const ValueMix& mix) = 0;
+  virtual void attendThresholded(const ThresholdedAttention& attention) = 0;
   virtual void scoreCells(const CellScoring& cells) = 0;
   virtual void findAnchors(const AnchorScan& scan) = 0;
   virtual void weighTiles(const TileWeighing& tiles) = 0;
   virtual void screenBlocks(const Screening& screening) = 0;
+  virtual void lookBack(const LookBack& look) = 0;
+  virtual void deltaRule(const DeltaRule& rule) = 0;
+  virtual void attendRetained(const RetainedAttention& retained) = 0;
   virtual void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) = 0;
   virtual void expertMatmul(const View& input, std::span<const Matrix* const> experts, const Choice* choices,
                             const View& output) = 0;

@@ -43,7 +43,7 @@ struct Product {
   View output;
 };
 
-enum class Activation { Silu, Gelu };
+enum class Activation { Silu, Gelu, Sigmoid };
 
 enum class Reduction { Sum, Max };
 

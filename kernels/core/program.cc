@@ -1,16 +1,28 @@
 #include "core/program.h"
 
 namespace headshard {
+namespace {
+
+Activation readActivation(ProgramReader& in) {
+  const int activation = in.count();
+  check(activation <= static_cast<int>(Activation::Sigmoid), "unknown activation");
+  return static_cast<Activation>(activation);
+}
+
+}  // namespace
 
 const Interpreter::Operation Interpreter::kOperations[] = {
     {"embed", &Interpreter::embed},
     {"copy", &Interpreter::copy},
     {"gatherRows", &Interpreter::gatherRows},
     {"add", &Interpreter::add},
+    {"multiply", &Interpreter::multiply},
     {"rmsNorm", &Interpreter::rmsNorm},
+    {"layerNorm", &Interpreter::layerNorm},
     {"rotaryTable", &Interpreter::rotaryTable},
     {"rotate", &Interpreter::rotate},
     {"matmul", &Interpreter::matmul},
+    {"activate", &Interpreter::activate},
     {"gate", &Interpreter::gate},
     {"append", &Interpreter::append},
     {"attend", &Interpreter::attend},
@@ -27,15 +39,20 @@ const Interpreter::Operation Interpreter::kOperations[] = {
     {"boundRows", &Interpreter::boundRows},
     {"chooseLargest", &Interpreter::chooseLargest},
     {"poolWeights", &Interpreter::poolWeights},
+    {"scoreBlocks", &Interpreter::scoreBlocks},
     {"forecast", &Interpreter::forecast},
     {"clusterRows", &Interpreter::clusterRows},
     {"chooseClusters", &Interpreter::chooseClusters},
     {"sparsify", &Interpreter::sparsify},
     {"mixValues", &Interpreter::mixValues},
+    {"attendThresholded", &Interpreter::attendThresholded},
     {"scoreCells", &Interpreter::scoreCells},
     {"findAnchors", &Interpreter::findAnchors},
     {"weighTiles", &Interpreter::weighTiles},
     {"screenBlocks", &Interpreter::screenBlocks},
+    {"lookBack", &Interpreter::lookBack},
+    {"deltaRule", &Interpreter::deltaRule},
+    {"attendRetained", &Interpreter::attendRetained},
     {"route", &Interpreter::route},
     {"expertMatmul", &Interpreter::expertMatmul},
     {"sumChoices", &Interpreter::sumChoices},
@@ -107,11 +124,24 @@ void Interpreter::add(ProgramReader& in, int rows) {
   backend_.add(source, in.viewLike(source));
 }
 
+void Interpreter::multiply(ProgramReader& in, int rows) {
+  const View source = in.view(rows), target = in.view(rows);
+  check(source.heads == target.heads && (source.width == target.width || source.width == 1),
+        "the factors need the target's shape, or one column per head");
+  backend_.multiply(source, target);
+}
+
 void Interpreter::rmsNorm(ProgramReader& in, int rows) {
   const View source = in.view(rows);
   const View gain = in.viewLike(source);
   const float epsilon = in.real();
   backend_.rmsNorm(source, gain, epsilon, in.viewLike(source));
+}
+
+void Interpreter::layerNorm(ProgramReader& in, int rows) {
+  const View source = in.view(rows), gain = in.viewLike(source), bias = in.viewLike(source);
+  const float epsilon = in.real();
+  backend_.layerNorm(source, gain, bias, epsilon, in.viewLike(source));
 }
 
 void Interpreter::rotaryTable(ProgramReader& in, int rows) {
@@ -144,11 +174,15 @@ void Interpreter::matmul(ProgramReader& in, int rows) {
   backend_.matmul(products_);
 }
 
+void Interpreter::activate(ProgramReader& in, int rows) {
+  const Activation activation = readActivation(in);
+  backend_.activate(activation, in.view(rows));
+}
+
 void Interpreter::gate(ProgramReader& in, int rows) {
-  const int activation = in.count();
-  check(activation <= static_cast<int>(Activation::Gelu), "unknown activation");
+  const Activation activation = readActivation(in);
   const View gates = in.view(rows);
-  backend_.gate(static_cast<Activation>(activation), gates, in.viewLike(gates));
+  backend_.gate(activation, gates, in.viewLike(gates));
 }
 
 void Interpreter::route(ProgramReader& in, int rows) {

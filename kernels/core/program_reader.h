@@ -108,11 +108,13 @@ class ProgramReader {
     return partCount;
   }
 
-  View perHeadOf(const View& other) {
-    const View single = view(other.rows);
-    check(single.heads == other.heads && single.width == 1, "a view must have one value per head");
+  View perHead(int rows, int heads) {
+    const View single = view(rows);
+    check(single.heads == heads && single.width == 1, "a view must have one value per head");
     return single;
   }
+
+  View perHeadOf(const View& other) { return perHead(other.rows, other.heads); }
 
  private:
   int32_t word() {

@@ -1,4 +1,6 @@
 // The interpreter's operations that choose what attention reads, and read only that.
+#include <algorithm>
+
 #include "core/program.h"
 
 namespace headshard {
@@ -52,6 +54,14 @@ void Interpreter::poolWeights(ProgramReader& in, int rows) {
     check(pooling.pages() <= pooling.target.width, "the target has too few columns for the pages");
   }
   backend_.poolWeights(pooling);
+}
+
+void Interpreter::scoreBlocks(ProgramReader& in, int rows) {
+  const BlockScoring scoring{in.view(rows), in.count(), in.count(), in.count(), in.view(rows)};
+  check(scoring.stridesPerBlock >= 1 && scoring.stridesPerEntry >= 1 && scoring.pagesPerBlock >= 1,
+        "the strides and the pages must be at least 1");
+  check(scoring.weights.heads % scoring.target.heads == 0, "the query heads do not divide among the cache heads");
+  backend_.scoreBlocks(scoring);
 }
 
 void Interpreter::forecast(ProgramReader& in, int units) {
@@ -121,6 +131,31 @@ void Interpreter::mixValues(ProgramReader& in, int rows) {
   check(mix.output.heads == mix.weights.heads, "the output does not fit the weights");
   check(mix.output.width == mix.values.columns.count, "the output does not fit the values");
   backend_.mixValues(mix);
+}
+
+void Interpreter::attendThresholded(ProgramReader& in, int rows) {
+  ThresholdedAttention attention{};
+  attention.directory = in.directory();
+  const CacheLists cache = attention.cache = in.cacheLists();
+  const View queries = attention.queries = in.view(rows);
+  check(queries.heads % cache.count == 0, "the query heads do not divide among the cache heads");
+  attention.positions = in.records<const int32_t>(0, rows);
+  const int64_t views = attention.views = in.count();
+  check(views >= 1 && views <= kMaxViews, "there must be one view or two");
+  const float power = in.real();
+  check(power >= 1 && power <= kMaxPower && power == std::floor(power), "the power must be a whole number from 1 to 8");
+  attention.power = power;
+  attention.beta = in.real();
+  check(attention.beta >= 0 && std::isfinite(attention.beta), "beta must be finite, and 0 or more");
+  attention.kappa = in.real();
+  check(attention.kappa > 0, "kappa must be more than 0");
+  attention.inhibition = std::clamp(in.real(), 0.0f, 1.0f);
+  check(!std::isnan(attention.inhibition), "the inhibition is not a number");
+  const View output = attention.output = in.view(rows);
+  check(output.heads == queries.heads && views * output.width == queries.width, "the output does not fit the queries");
+  check(cache.pool.width == (views + 1) * output.width, "an entry must be a key for each view and a value");
+  attention.skipped = in.perHead(rows, cache.count);
+  backend_.attendThresholded(attention);
 }
 
 }  // namespace headshard

@@ -1,6 +1,9 @@
 // The arguments of the operations of sparse attention. kernels/sparse-program.ts says what each one computes.
 #pragma once
 
+#include <cmath>
+
+#include "core/on_device.h"
 #include "core/operations.h"
 
 namespace headshard {
@@ -59,6 +62,32 @@ struct WeightPooling {
 
   constexpr int pages() const { return divideUp<int64_t>(weights.width, pageEntries); }
   constexpr int group() const { return weights.heads / target.heads; }
+};
+
+struct BlockScoring {
+  View weights;
+  int stridesPerBlock;
+  int stridesPerEntry;
+  int pagesPerBlock;
+  View target;
+
+  constexpr int group() const { return weights.heads / target.heads; }
+
+  // Column c is the entry whose last stride is c.
+  constexpr float scoreOf(int row, int unit, int block) const {
+    const int64_t begin = int64_t{block} * stridesPerBlock, end = begin + stridesPerBlock, reach = stridesPerEntry - 1;
+    float total = 0;
+    for (int head = unit * group(); head < (unit + 1) * group(); ++head) {
+      const float* columns = weights.at(row, head);
+      float score = 0;
+      for (int64_t column = begin > reach ? begin : reach; column < end + reach && column < weights.width; ++column) {
+        const int64_t shared = (column < end ? column + 1 : end) - (column - reach > begin ? column - reach : begin);
+        score += shared * columns[column];
+      }
+      total += score;
+    }
+    return total;
+  }
 };
 
 // 3 × 3, with weights as [output][input][row][column].
@@ -178,6 +207,30 @@ struct ValueMix {
   View output;
 
   constexpr int listOf(int head) const { return int64_t{head} * values.cache.count / output.heads; }
+};
+
+inline constexpr int kMaxViews = 2;
+inline constexpr int kMaxPower = 8;
+
+struct ThresholdedAttention {
+  PageDirectory directory;
+  CacheLists cache;
+  View queries;
+  const int32_t* positions;
+  int views;
+  int power;
+  float beta;
+  float kappa;
+  float inhibition;
+  View output;
+  View skipped;
+
+  constexpr int group() const { return queries.heads / cache.count; }
+
+  HEADSHARD_ON_DEVICE float thresholdOf(int row) const {
+    const float logarithm = logf((positions[row] + 1.0f) / kappa);
+    return logarithm > 0 ? beta * sqrtf(2 * logarithm / output.width) : 0;
+  }
 };
 
 }  // namespace headshard

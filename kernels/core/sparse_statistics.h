@@ -3,13 +3,8 @@
 
 #include <cmath>
 
+#include "core/on_device.h"
 #include "core/sparse_operations.h"
-
-#ifdef __CUDACC__
-#define HEADSHARD_ON_DEVICE __device__
-#else
-#define HEADSHARD_ON_DEVICE
-#endif
 
 namespace headshard {
 

@@ -10,9 +10,12 @@
 #include "cpu/matmul.h"
 #include "cpu/merging.h"
 #include "cpu/prefill.h"
+#include "cpu/recurrence.h"
+#include "cpu/retained.h"
 #include "cpu/sampler.h"
 #include "cpu/scoring.h"
 #include "cpu/sparse_weights.h"
+#include "cpu/thresholded.h"
 
 namespace headshard::cpu {
 namespace {
@@ -87,9 +90,22 @@ class CpuBackend final : public Backend {
     });
   }
 
+  void multiply(const View& source, const View& target) override {
+    forEachHead(target, [&](int row, int head) {
+      form_.multiply(source.at(row, head), source.width, target.width, target.at(row, head));
+    });
+  }
+
   void rmsNorm(const View& source, const View& gain, float epsilon, const View& target) override {
     forEachHead(target, [&](int row, int head) {
       form_.rmsNorm(source.at(row, head), gain.at(row, head), epsilon, target.width, target.at(row, head));
+    });
+  }
+
+  void layerNorm(const View& source, const View& gain, const View& bias, float epsilon, const View& target) override {
+    forEachHead(target, [&](int row, int head) {
+      form_.layerNorm(source.at(row, head), gain.at(row, head), bias.at(row, head), epsilon, target.width,
+                      target.at(row, head));
     });
   }
 
@@ -115,6 +131,10 @@ class CpuBackend final : public Backend {
   }
 
   void matmul(std::span<const Product> products) override { matmul_.run(products); }
+
+  void activate(Activation activation, const View& target) override {
+    forEachHead(target, [&](int row, int head) { form_.activate(activation, target.width, target.at(row, head)); });
+  }
 
   void gate(Activation activation, const View& gates, const View& target) override {
     forEachHead(target, [&](int row, int head) {
@@ -165,6 +185,8 @@ class CpuBackend final : public Backend {
 
   void poolWeights(const WeightPooling& pooling) override { cpu::poolWeights(context_, pooling); }
 
+  void scoreBlocks(const BlockScoring& scoring) override { cpu::scoreBlocks(context_, scoring); }
+
   void forecast(const Forecast& forecast) override { cpu::forecast(context_, forecast); }
 
   void clusterRows(const Clustering& clustering) override { cpu::clusterRows(context_, clustering); }
@@ -175,6 +197,8 @@ class CpuBackend final : public Backend {
 
   void mixValues(const ValueMix& mix) override { cpu::mixValues(context_, mix); }
 
+  void attendThresholded(const ThresholdedAttention& attention) override { thresholded_.attend(attention); }
+
   void scoreCells(const CellScoring& cells) override { estimates_.scoreCells(cells); }
 
   void findAnchors(const AnchorScan& scan) override { estimates_.findAnchors(scan); }
@@ -182,6 +206,12 @@ class CpuBackend final : public Backend {
   void weighTiles(const TileWeighing& tiles) override { estimates_.weighTiles(tiles); }
 
   void screenBlocks(const Screening& screening) override { estimates_.screenBlocks(screening); }
+
+  void lookBack(const LookBack& look) override { cpu::lookBack(context_, look); }
+
+  void deltaRule(const DeltaRule& rule) override { cpu::deltaRule(context_, rule); }
+
+  void attendRetained(const RetainedAttention& retained) override { cpu::attendRetained(context_, retained); }
 
   void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) override {
     experts_.route(logits, bias, routing, choices);
@@ -226,6 +256,7 @@ class CpuBackend final : public Backend {
   PagedAttention attention_{context_};
   Entries entries_{context_};
   Scoring scoring_{context_};
+  ThresholdedScan thresholded_{context_};
   PrefillEstimates estimates_{context_};
   Experts experts_{context_, matmul_};
 };

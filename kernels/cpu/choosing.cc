@@ -86,6 +86,19 @@ void poolWeights(Context& context, const WeightPooling& pooling) {
   });
 }
 
+void scoreBlocks(Context& context, const BlockScoring& scoring) {
+  const View& target = scoring.target;
+  const size_t unitValues = static_cast<size_t>(scoring.group()) * scoring.weights.width;
+  context.forEachRow(target.rows * target.heads, unitValues, [&](int index, int) {
+    const int row = index / target.heads, unit = index % target.heads;
+    for (int block = 0, page = 0; page < target.width; ++block) {
+      const int pages = std::min(scoring.pagesPerBlock, target.width - page);
+      std::fill_n(target.at(row, unit) + page, pages, scoring.scoreOf(row, unit, block));
+      page += pages;
+    }
+  });
+}
+
 void forecast(Context& context, const Forecast& forecast) {
   const View& outputs = forecast.outputs;
   const int middle = std::min(Forecast::kStaleFirstRows, outputs.rows);

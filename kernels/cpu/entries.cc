@@ -5,14 +5,6 @@
 #include "cpu/page_directory.h"
 
 namespace headshard::cpu {
-namespace {
-
-std::byte* slotOf(const PagePool& pool, const DirectoryReader::List& list, int entry) {
-  return pool.data + list.pages[entry / pool.pageEntries] * pool.pageBytes() +
-         entry % pool.pageEntries * pool.entryBytes();
-}
-
-}  // namespace
 
 template <class Visit>
 void Entries::forEachSlot(const View& entries, const Visit& visit) {

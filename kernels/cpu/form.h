@@ -6,6 +6,7 @@
 
 #include "core/prefill_operations.h"
 #include "core/sparse_operations.h"
+#include "core/state_operations.h"
 #include "cpu/weight_layout.h"
 
 namespace headshard::cpu {
@@ -147,9 +148,10 @@ constexpr size_t forecastScratchBytes(int hiddenChannels) {
 // A key and a column for each value.
 constexpr size_t selectionBytes(size_t count) { return 2 * sizeof(int32_t) * (count + 2 * kMaxLanes); }
 
-// One row of weights for the first `entries` of a list.
+// One row of weights for some entries of a list.
 struct MixTask {
   const float* weights;
+  int firstEntry;
   int entries;
   PagedEntries values;
   float* output;
@@ -223,6 +225,11 @@ struct Form {
   const int32_t* (*selectLargest)(const float* values, int count, int wanted, bool laterWinsTies, std::byte* scratch);
   void (*sparsifyRow)(const Sparsification& sparse, int row, int head, std::byte* scratch);
   void (*mixRow)(const MixTask& task);
+  // Turns the first view's scores into weights, and marks those that are not 0. Returns how many had no mark before.
+  // `weighed` is padded to whole vectors.
+  int (*weighSurvivors)(const ThresholdedAttention& attention, float threshold, const float* inhibitory, int count,
+                        float* scores, int32_t* weighed);
+  void (*deltaBand)(const DeltaRule& rule, const RunRecord& run, int head, int band);
   void (*findAnchors)(const AnchorScan& scan, const HeadGroup& group, int firstEntry, const ScanSpace& space);
   EstimateKernels estimates;
   // What stands in for those outside the exact mode.
@@ -230,8 +237,12 @@ struct Form {
   ScreenKernels screen;
 
   void (*addScaled)(const float* source, float factor, int count, float* target);
+  // There is one factor, or one for each value.
+  void (*multiply)(const float* factors, int factorCount, int count, float* target);
   void (*rmsNorm)(const float* source, const float* gain, float epsilon, int count, float* target);
+  void (*layerNorm)(const float* source, const float* gain, const float* bias, float epsilon, int count, float* target);
   void (*rotate)(const float* table, bool interleaved, int count, float* target);
+  void (*activate)(Activation activation, int count, float* target);
   void (*gate)(Activation activation, const float* gates, int count, float* target);
   // Between floats and an entry of the pool's type.
   void (*storeEntry)(const float* source, const PagePool& pool, std::byte* slot);

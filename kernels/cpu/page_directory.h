@@ -78,4 +78,9 @@ class DirectoryReader {
   std::span<const SequenceRecord> sequences_;
 };
 
+inline std::byte* slotOf(const PagePool& pool, const DirectoryReader::List& list, int entry) {
+  return pool.data + list.pages[entry / pool.pageEntries] * pool.pageBytes() +
+         entry % pool.pageEntries * pool.entryBytes();
+}
+
 }  // namespace headshard::cpu

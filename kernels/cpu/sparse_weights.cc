@@ -26,6 +26,7 @@ void mixValues(Context& context, const ValueMix& mix) {
     const DirectoryReader::List& list = lists[mix.listOf(head)];
     std::byte* widened = context.threadScratch(thread);
     context.form.mixRow({weights.at(row, head),
+                         0,
                          std::min(weights.width, list.length),
                          {cache.pool, list.pages.data(), columns},
                          mix.output.at(row, head),

@@ -15,6 +15,8 @@
 #include "cuda/sampler.h"
 #include "cuda/scoring.h"
 #include "cuda/sparse_weights.h"
+#include "cuda/states.h"
+#include "cuda/thresholded.h"
 
 namespace headshard::cuda {
 namespace {
@@ -81,8 +83,14 @@ class CudaBackend final : public Backend {
 
   void add(const View& source, const View& target) override { cuda::add(context_, source, target); }
 
+  void multiply(const View& source, const View& target) override { cuda::multiply(context_, source, target); }
+
   void rmsNorm(const View& source, const View& gain, float epsilon, const View& target) override {
     cuda::rmsNorm(context_, source, gain, epsilon, target);
+  }
+
+  void layerNorm(const View& source, const View& gain, const View& bias, float epsilon, const View& target) override {
+    cuda::layerNorm(context_, source, gain, bias, epsilon, target);
   }
 
   void rotaryTable(const int32_t* positions, const View& frequencies, float amplitude, const View& table) override {
@@ -94,6 +102,8 @@ class CudaBackend final : public Backend {
   }
 
   void matmul(std::span<const Product> products) override { matmul_.run(products); }
+
+  void activate(Activation activation, const View& target) override { cuda::activate(context_, activation, target); }
 
   void gate(Activation activation, const View& gates, const View& target) override {
     cuda::gate(context_, activation, gates, target);
@@ -142,6 +152,8 @@ class CudaBackend final : public Backend {
 
   void poolWeights(const WeightPooling& pooling) override { cuda::poolWeights(context_, pooling); }
 
+  void scoreBlocks(const BlockScoring& scoring) override { cuda::scoreBlocks(context_, scoring); }
+
   void forecast(const Forecast& forecast) override { cuda::forecast(context_, forecast); }
 
   void clusterRows(const Clustering& clustering) override { cuda::clusterRows(context_, clustering); }
@@ -152,6 +164,10 @@ class CudaBackend final : public Backend {
 
   void mixValues(const ValueMix& mix) override { cuda::mixValues(context_, mix); }
 
+  void attendThresholded(const ThresholdedAttention& attention) override {
+    cuda::attendThresholded(context_, attention);
+  }
+
   void scoreCells(const CellScoring& cells) override { cuda::scoreCells(context_, cells); }
 
   void findAnchors(const AnchorScan& scan) override { cuda::findAnchors(context_, scan); }
@@ -159,6 +175,12 @@ class CudaBackend final : public Backend {
   void weighTiles(const TileWeighing& tiles) override { cuda::weighTiles(context_, tiles); }
 
   void screenBlocks(const Screening& screening) override { cuda::screenBlocks(context_, screening); }
+
+  void lookBack(const LookBack& look) override { cuda::lookBack(context_, look); }
+
+  void deltaRule(const DeltaRule& rule) override { cuda::deltaRule(context_, rule); }
+
+  void attendRetained(const RetainedAttention& retained) override { cuda::attendRetained(context_, retained); }
 
   void route(const View& logits, const float* bias, const Routing& routing, Choice* choices) override {
     cuda::route(context_, logits, bias, routing, choices);

@@ -56,6 +56,14 @@ __global__ void poolPages(WeightPooling pooling, Faults faults) {
   }
 }
 
+// A thread for each page of each unit of each row.
+__global__ void writeBlockScores(const __grid_constant__ BlockScoring scoring) {
+  const View& target = scoring.target;
+  const int row = blockIdx.x / target.heads, unit = blockIdx.x % target.heads;
+  const int page = blockIdx.y * threadCount() + threadIndex();
+  if (page < target.width) target.at(row, unit)[page] = scoring.scoreOf(row, unit, page / scoring.pagesPerBlock);
+}
+
 // A thread's place in a forecast, with rows counted from the oldest.
 struct ForecastPlace {
   __device__ explicit ForecastPlace(const View& history)
@@ -135,6 +143,13 @@ void chooseLargest(Context& context, const LargestChoice& choice) {
 void poolWeights(Context& context, const WeightPooling& pooling) {
   launch(context, poolPages, {int64_t{pooling.target.rows} * pooling.target.heads},
          {threadsFor(pooling.pages(), 1, kMostThreads)}, pooling, context.faults("poolWeights"));
+}
+
+void scoreBlocks(Context& context, const BlockScoring& scoring) {
+  const View& target = scoring.target;
+  const int threads = threadsFor(target.width, 1, kMostThreads);
+  const Grid grid{int64_t{target.rows} * target.heads, divideUp<int64_t>(target.width, threads)};
+  launch(context, writeBlockScores, grid, {threads}, scoring);
 }
 
 void forecast(Context& context, const Forecast& forecast) {

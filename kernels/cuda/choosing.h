@@ -8,6 +8,7 @@ namespace headshard::cuda {
 void boundRows(Context& context, const View& source, const View& least, const View& most);
 void chooseLargest(Context& context, const LargestChoice& choice);
 void poolWeights(Context& context, const WeightPooling& pooling);
+void scoreBlocks(Context& context, const BlockScoring& scoring);
 void forecast(Context& context, const Forecast& forecast);
 
 }  // namespace headshard::cuda

@@ -30,11 +30,15 @@ add_unit(kernel_sources operations.cu
   cuda/entries.cu
   cuda/experts.cu
   cuda/merging.cu
+  cuda/recurrence.cu
+  cuda/retained.cu
   cuda/rowwise.cu
+  cuda/runs.cu
   cuda/sampler.cu
   cuda/scoring.cu
   cuda/screening.cu
-  cuda/sparse_weights.cu)
+  cuda/sparse_weights.cu
+  cuda/thresholded.cu)
 add_unit(host_sources binding.cc
   binding/cuda_addon.cc
   binding/device.cc)
@@ -46,6 +50,7 @@ add_unit(host_sources host.cc
   core/queue.cc
   core/resources.cc
   core/sparse_operations.cc
+  core/state_operations.cc
   cuda/attention/tile_layout.cc
   cuda/backend.cc
   cuda/blas.cc

@@ -47,6 +47,27 @@ __global__ void normHeads(View source, View gain, float epsilon, View target) {
   }
 }
 
+__global__ void centreAndNormHeads(View source, View gain, View bias, float epsilon, View target) {
+  const int row = blockIdx.x / target.heads, head = blockIdx.x % target.heads;
+  const float* values = source.at(row, head);
+  float sum = 0, squares = 0;
+  for (int column = threadIndex(); column < target.width; column += threadCount()) sum += values[column];
+  const float mean = reduceBlock(sum, Sum{}) / target.width;
+  for (int column = threadIndex(); column < target.width; column += threadCount())
+    squares = fmaf(values[column] - mean, values[column] - mean, squares);
+  const float inverse = 1 / sqrtf(reduceBlock(squares, Sum{}) / target.width + epsilon);
+  for (int column = threadIndex(); column < target.width; column += threadCount()) {
+    target.at(row, head)[column] =
+        fmaf((values[column] - mean) * inverse, gain.at(row, head)[column], bias.at(row, head)[column]);
+  }
+}
+
+__device__ float activated(Activation activation, float x) {
+  // GELU in its tanh form, since (1 + tanh y) / 2 is the sigmoid of 2y.
+  const float argument = activation == Activation::Gelu ? x * (1.5957691216f + 0.0713548163f * x * x) : x;
+  return (activation == Activation::Sigmoid ? 1 : x) / (1 + expf(-argument));
+}
+
 __global__ void rotatePairs(View table, bool interleaved, View target) {
   const int row = blockIdx.x, pairs = target.width / 2, index = blockIdx.y * threadCount() + threadIndex();
   const int head = index / pairs, pair = index % pairs;
@@ -79,9 +100,21 @@ void add(Context& context, const View& source, const View& target) {
   });
 }
 
+void multiply(Context& context, const View& source, const View& target) {
+  fill(context, target, [source, target] __device__(int row, int head, int column) {
+    return target.at(row, head)[column] * source.at(row, head)[source.width == 1 ? 0 : column];
+  });
+}
+
 void rmsNorm(Context& context, const View& source, const View& gain, float epsilon, const View& target) {
   launch(context, normHeads, {int64_t{target.rows} * target.heads},
          {threadsFor(target.width, kValuesPerThread, 1024), kReductionBytes}, source, gain, epsilon, target);
+}
+
+void layerNorm(Context& context, const View& source, const View& gain, const View& bias, float epsilon,
+               const View& target) {
+  launch(context, centreAndNormHeads, {int64_t{target.rows} * target.heads},
+         {threadsFor(target.width, kValuesPerThread, 1024), kReductionBytes}, source, gain, bias, epsilon, target);
 }
 
 void rotaryTable(Context& context, const int32_t* positions, const View& frequencies, float amplitude,
@@ -101,12 +134,15 @@ void rotate(Context& context, const View& table, bool interleaved, const View& t
   launch(context, rotatePairs, {target.rows, divideUp<int64_t>(pairs, threads)}, {threads}, table, interleaved, target);
 }
 
+void activate(Context& context, Activation activation, const View& target) {
+  fill(context, target, [activation, target] __device__(int row, int head, int column) {
+    return activated(activation, target.at(row, head)[column]);
+  });
+}
+
 void gate(Context& context, Activation activation, const View& gates, const View& target) {
   fill(context, target, [activation, gates, target] __device__(int row, int head, int column) {
-    const float x = gates.at(row, head)[column];
-    // GELU in its tanh form, since (1 + tanh y) / 2 is the sigmoid of 2y.
-    const float argument = activation == Activation::Silu ? x : x * (1.5957691216f + 0.0713548163f * x * x);
-    return x / (1 + expf(-argument)) * target.at(row, head)[column];
+    return activated(activation, gates.at(row, head)[column]) * target.at(row, head)[column];
   });
 }
 

@@ -28,6 +28,9 @@ void forecast(const Forecast& forecast, const ForecastTile& tile, std::byte* scr
 const int32_t* selectLargest(const float* values, int count, int wanted, bool laterWinsTies, std::byte* scratch);
 void sparsifyRow(const Sparsification& sparse, int row, int head, std::byte* scratch);
 void mixRow(const MixTask& task);
+int weighSurvivors(const ThresholdedAttention& attention, float threshold, const float* inhibitory, int count,
+                   float* scores, int32_t* weighed);
+void deltaBand(const DeltaRule& rule, const RunRecord& run, int head, int band);
 void scoreCells(const CellScoring& cells, const HeadGroup& group, int firstCell, const CellSpace& space);
 void findAnchors(const AnchorScan& scan, const HeadGroup& group, int firstEntry, const ScanSpace& space);
 void weighTiles(const TileWeighing& tiles, const HeadGroup& group, int firstTile, int endTile, const TileSpace& space);
@@ -35,8 +38,11 @@ void quantizeQueries(const Screening& screening, const ScreenedQueries& queries,
 void screenKeys(const Screening& screening, const ScreenedQueries& queries, int firstBlock, int blocks,
                 const ScreenSpace& space);
 void addScaled(const float* source, float factor, int count, float* target);
+void multiply(const float* factors, int factorCount, int count, float* target);
 void rmsNorm(const float* source, const float* gain, float epsilon, int count, float* target);
+void layerNorm(const float* source, const float* gain, const float* bias, float epsilon, int count, float* target);
 void rotate(const float* table, bool interleaved, int count, float* target);
+void activate(Activation activation, int count, float* target);
 void gate(Activation activation, const float* gates, int count, float* target);
 void storeEntry(const float* source, const PagePool& pool, std::byte* slot);
 void loadEntry(const std::byte* slot, const PagePool& pool, float* target);

@@ -21,10 +21,10 @@ class RowMix {
     for (size_t first = 0; first < weighed.size(); first += kValueTile) {
       const int count = smaller<size_t>(kValueTile, weighed.size() - first);
       for (int index = 0; index < count; ++index) {
-        const unsigned entry = weighed[first + index];
+        const unsigned entry = task_.firstEntry + weighed[first + index];
         const std::byte* slot = pool.data + pages[entry / pageEntries] * pageBytes + entry % pageEntries * entryBytes;
         entries_[index] = reinterpret_cast<const Element*>(slot);
-        weights_[index] = task_.weights[entry];
+        weights_[index] = task_.weights[weighed[first + index]];
         prefetch.fetch<1>(entries_ + index);
       }
       if constexpr (std::is_same_v<Element, Widened>) {

@@ -37,6 +37,12 @@ INLINE Halves narrow(Floats values) {
 
 INLINE Floats sigmoid(Floats x) { return 1.0f / (1.0f + powerOfTwo(smaller(splat(126), x * -kLog2OfE))); }
 
+INLINE Floats activated(Activation activation, Floats x) {
+  // GELU in its tanh form, since (1 + tanh y) / 2 is the sigmoid of 2y.
+  const Floats share = sigmoid(activation == Activation::Gelu ? x * (1.5957691216f + 0.0713548163f * x * x) : x);
+  return activation == Activation::Sigmoid ? share : x * share;
+}
+
 }  // namespace
 
 void prepareInput(InputKind kind, const float* values, int count, int leadingZeros, int blocks, size_t blockStride,
@@ -70,6 +76,14 @@ void addScaled(const float* source, float factor, int count, float* target) {
   });
 }
 
+void multiply(const float* factors, int factorCount, int count, float* target) {
+  const Floats first = splat(*factors);
+  forEachVector(count, [&](int index, auto lanes) {
+    const Floats factor = factorCount == 1 ? first : loadFloats(factors + index, lanes);
+    storeFloats(target + index, loadFloats(target + index, lanes) * factor, lanes);
+  });
+}
+
 void rmsNorm(const float* source, const float* gain, float epsilon, int count, float* target) {
   Floats squares{};
   forEachVector(count, [&](int index, auto lanes) {
@@ -79,6 +93,23 @@ void rmsNorm(const float* source, const float* gain, float epsilon, int count, f
   const float inverse = 1 / __builtin_sqrtf(sumLanes(squares) / count + epsilon);
   forEachVector(count, [&](int index, auto lanes) {
     storeFloats(target + index, loadFloats(source + index, lanes) * inverse * loadFloats(gain + index, lanes), lanes);
+  });
+}
+
+void layerNorm(const float* source, const float* gain, const float* bias, float epsilon, int count, float* target) {
+  Floats sums{}, squares{};
+  forEachVector(count, [&](int index, auto lanes) { sums += loadFloats(source + index, lanes); });
+  const float mean = sumLanes(sums) / count;
+  forEachVector(count, [&](int index, auto lanes) {
+    Floats centred = loadFloats(source + index, lanes) - mean;
+    if (lanes < kLanes) centred = laneIndices() < int{lanes} ? centred : Floats{};
+    squares = multiplyAdd(centred, centred, squares);
+  });
+  const float inverse = 1 / __builtin_sqrtf(sumLanes(squares) / count + epsilon);
+  forEachVector(count, [&](int index, auto lanes) {
+    const Floats normed = (loadFloats(source + index, lanes) - mean) * inverse;
+    storeFloats(target + index, multiplyAdd(normed, loadFloats(gain + index, lanes), loadFloats(bias + index, lanes)),
+                lanes);
   });
 }
 
@@ -96,12 +127,16 @@ void rotate(const float* __restrict table, bool interleaved, int count, float* _
   }
 }
 
+void activate(Activation activation, int count, float* target) {
+  forEachVector(count, [&](int index, auto lanes) {
+    storeFloats(target + index, activated(activation, loadFloats(target + index, lanes)), lanes);
+  });
+}
+
 void gate(Activation activation, const float* gates, int count, float* target) {
   forEachVector(count, [&](int index, auto lanes) {
-    const Floats x = loadFloats(gates + index, lanes);
-    // GELU in its tanh form, since (1 + tanh y) / 2 is the sigmoid of 2y.
-    const Floats argument = activation == Activation::Silu ? x : x * (1.5957691216f + 0.0713548163f * x * x);
-    storeFloats(target + index, x * sigmoid(argument) * loadFloats(target + index, lanes), lanes);
+    const Floats factors = activated(activation, loadFloats(gates + index, lanes));
+    storeFloats(target + index, factors * loadFloats(target + index, lanes), lanes);
   });
 }
 

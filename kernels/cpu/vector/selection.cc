@@ -1,4 +1,4 @@
-// Finds a row's largest values with no sort, and keeps only some entries of a softmax.
+// Finds a row's largest values with no sort, and keeps only some of attention's weights.
 #include "core/sparse_statistics.h"
 #include "cpu/vector/kernels.h"
 
@@ -181,6 +181,29 @@ void sparsifyRow(const Sparsification& sparse, int row, int head, std::byte* scr
     softmax.keep(softmax.cutAbove(threshold.theta, sparse.rule == SparseRule::Post, scratch));
   }
   store(sparse.statistics.at(row, head), softmax.row.statistics(sparse, threshold));
+}
+
+int weighSurvivors(const ThresholdedAttention& attention, float threshold, const float* inhibitory, int count,
+                   float* scores, int32_t* weighed) {
+  const int power = attention.power, views = attention.views;
+  const float inhibition = attention.inhibition;
+  // A NaN survives. The zeros that fill a short vector do not, since no threshold is negative.
+  const auto raise = [&](Floats values) {
+    const Floats excess = larger(Floats{}, values - threshold);
+    Floats raised = excess;
+    for (int factors = 1; factors < power; ++factors) raised *= excess;
+    return raised;
+  };
+  Ints fresh{};
+  forEachVector(count, [&](int index, auto lanes) {
+    Floats weights = raise(loadFloats(scores + index, lanes));
+    if (views > 1) weights -= raise(loadFloats(inhibitory + index, lanes)) * inhibition;
+    storeFloats(scores + index, weights, lanes);
+    const Ints before = load<Ints>(weighed + index), marks = before | (weights != 0);
+    store(weighed + index, marks);
+    fresh += before - marks;
+  });
+  return countOf(fresh);
 }
 
 }  // namespace headshard::cpu::HEADSHARD_FORM

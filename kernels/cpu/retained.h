@@ -1,0 +1,9 @@
+#pragma once
+
+#include "cpu/context.h"
+
+namespace headshard::cpu {
+
+void attendRetained(Context& context, const RetainedAttention& retained);
+
+}  // namespace headshard::cpu
