@@ -9,6 +9,7 @@ import { productCases } from "./cases/products.ts";
 import { rowwiseCases } from "./cases/rowwise.ts";
 import { samplingCase } from "./cases/sampling.ts";
 import { sparseCases } from "./cases/sparse.ts";
+import { trainedCases } from "./cases/trained.ts";
 import {
   type Check,
   EXACT_TOLERANCE,
@@ -28,6 +29,7 @@ export const CASES: Case[] = [
   ...policyCases,
   ...sparseCases,
   ...prefillCases,
+  ...trainedCases,
   samplingCase,
 ];
 

@@ -30,13 +30,13 @@ export class PagedEntries {
   constructor(
     private readonly trial: Trial,
     private readonly sequences: SequenceShape[],
-    planes: { heads: number; width: number }[],
+    planes: { heads: number; width: number; value?: () => number }[],
     type: PoolType = trial.exact ? "float32" : "bfloat16",
   ) {
     const pageEntries = trial.pick({ ragged: 5, aligned: 16, large: 16 });
     const pageCounts = sequences.map(({ entries }) => Math.ceil(entries / pageEntries));
     this.pages = sequences.map(() => []);
-    for (const { heads, width } of planes) {
+    for (const { heads, width, value } of planes) {
       // Twice as many as are used, so that some must stay untouched.
       const unused = trial.random.permutation(2 * heads * total(pageCounts));
       const pool = trial.device.pagePool(type, unused.length, pageEntries, width);
@@ -46,7 +46,7 @@ export class PagedEntries {
       for (const [index, lists] of this.pages.entries()) {
         for (let head = 0; head < heads; head++) lists.push(unused.splice(-pageCounts[index]));
       }
-      this.entries.push(trial.input(this.entryCount, width, heads));
+      this.entries.push(trial.input(this.entryCount, width, heads, value));
     }
     this.bytes = this.entryCount * total(planes.map(({ heads, width }) => heads * entryBytes(type, width)));
     this.everyEntry = this.directoryOf(sequences.map(({ entries }) => ({ entries, rows: entries })));

@@ -17,6 +17,12 @@ export function rmsNorm(values: number[], gain: number[], epsilon: number): numb
   return values.map((value, index) => (value / root) * gain[index]);
 }
 
+export function layerNorm(values: number[], gain: number[], bias: number[], epsilon: number): number[] {
+  const mean = sum(values) / values.length;
+  const centred = values.map((value) => value - mean);
+  return rmsNorm(centred, gain, epsilon).map((value, index) => value + bias[index]);
+}
+
 export const silu = (value: number) => value / (1 + Math.exp(-value));
 
 export const sigmoid = (value: number) => 1 / (1 + Math.exp(-value));

@@ -82,6 +82,9 @@ const BAD_PROGRAMS: [string, Spoil][] = [
   ["gatherRows: a buffer holds too few", (p) => p.program.gatherRows(1, p.x, 2, p.ints, 2 ** 31 - 1, p.y)],
   ["embed: no such matrix", (p) => p.program.embed(1, { ...p.matrix, id: 9 }, 0, p.ints, 1, p.y)],
   ["embed: the output is not as wide", (p) => p.program.embed(1, p.matrix, 0, p.ints, 1, p.y.columns(0, 7))],
+  ["multiply: the factors need the target's shape", (p) => p.program.multiply(2, p.x.columns(0, 2), p.y)],
+  ["multiply: the factors need the target's shape", (p) => p.program.multiply(2, p.one, p.y.splitHeads(2))],
+  ["layerNorm: two views differ", (p) => p.program.layerNorm(2, p.x, p.x, p.one, 1, p.y)],
   ["rotaryTable: the table needs two columns", (p) => p.program.rotaryTable(1, p.ints, p.x, 1, p.y)],
   [
     "rotaryTable: the table needs two columns",

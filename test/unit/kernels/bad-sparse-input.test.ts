@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import type { Device } from "../../../kernels/device.ts";
-import type { ForecastSpec, SparseRule } from "../../../kernels/program.ts";
+import type { BlockShape, ForecastSpec, SparseRule, ThresholdedAttention } from "../../../kernels/program.ts";
 import { anyTarget } from "../../support/kernels/devices.ts";
 import { directoryOf } from "../../support/kernels/directory.ts";
 import { intsOf } from "../../support/kernels/fenced.ts";
@@ -42,6 +42,25 @@ function calls(device: Device) {
     },
     sparsify: (rule: SparseRule = thresholded, statistics = six) => program.sparsify(2, y, rule, statistics),
     mix: (directory = listing([1, 0]), output = y) => program.mixValues(2, directory, x, values, output),
+    blocks: (changes: Partial<BlockShape> = {}, target = y) =>
+      program.scoreBlocks(
+        2,
+        x,
+        { stridesPerBlock: HUGE, stridesPerEntry: HUGE, pagesPerBlock: HUGE, ...changes },
+        target,
+      ),
+    scan: (changes: Partial<ThresholdedAttention> = {}, directory = listing([1, 0])) => {
+      const [queries, output] = [x, y].map((view) => view.columns(0, 4));
+      const rule = { views: 1, power: 2, beta: 1, kappa: 1, inhibition: 0, positions: intsOf(device, [0, HUGE]) };
+      program.attendThresholded(2, directory, {
+        ...rule,
+        cache: values.cache,
+        queries,
+        output,
+        skipped: one,
+        ...changes,
+      });
+    },
   };
   return { ...sound, sound, device, y, one, listing, thresholded };
 }
@@ -94,6 +113,19 @@ test.each<[string, (sound: ReturnType<typeof calls>) => unknown]>([
   ["mixValues: values are mixed from one sequence", (c) => c.mix({ ...c.listing([0, 1]), sequenceCount: 0 })],
   ["mixValues: the output does not fit the values", (c) => c.mix(undefined, c.one)],
   ["mixValues: the output does not fit the weights", (c) => c.mix(undefined, c.y.repeatHeads(2))],
+  ["scoreBlocks: the strides and the pages must be", (c) => c.blocks({ pagesPerBlock: 0 })],
+  ["scoreBlocks: the query heads do not divide", (c) => c.blocks({}, c.y.splitHeads(2))],
+  ["attendThresholded: there must be one view or two", (c) => c.scan({ views: 3 })],
+  ["attendThresholded: the output does not fit the queries", (c) => c.scan({ views: 2 })],
+  ["attendThresholded: an entry must be a key for each view", (c) => c.scan({ queries: c.y, output: c.y })],
+  ["attendThresholded: the power must be a whole number", (c) => c.scan({ power: 1.5 })],
+  ["attendThresholded: the power must be a whole number", (c) => c.scan({ power: HUGE })],
+  ["attendThresholded: beta must be", (c) => c.scan({ beta: -1 })],
+  ["attendThresholded: kappa must be", (c) => c.scan({ kappa: 0 })],
+  ["attendThresholded: the inhibition is not a number", (c) => c.scan({ inhibition: Number.NaN })],
+  ["attendThresholded: a view must have one value per head", (c) => c.scan({ skipped: c.y })],
+  ["attendThresholded: a position is out of range", (c) => c.scan({ positions: intsOf(c.device, [0, -1]) })],
+  ["attendThresholded: a page lies outside the pool", (c) => c.scan({}, c.listing([0, 2]))],
 ])("program %#: %s", async (message, record) => {
   const device = anyTarget.open();
   record(calls(device));

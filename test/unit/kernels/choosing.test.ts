@@ -2,8 +2,9 @@ import { describe, expect, test } from "vitest";
 import { expectClose } from "../../support/closeness.ts";
 import { vectorTargets } from "../../support/kernels/devices.ts";
 import { Fenced, intsOf, wordsOf } from "../../support/kernels/fenced.ts";
-import { largest } from "../../support/kernels/formulas.ts";
+import { largest, sum } from "../../support/kernels/formulas.ts";
 import { ascending, forecast, ranked } from "../../support/kernels/sparse-formulas.ts";
+import { blockScore } from "../../support/kernels/trained-formulas.ts";
 import { Random, times } from "../../support/random.ts";
 
 describe.each(vectorTargets)("$name", ({ open }) => {
@@ -55,6 +56,48 @@ describe.each(vectorTargets)("$name", ({ open }) => {
       expect(indices, `job ${at}`).toEqual([...columns, -7]);
       expect(found, `job ${at}`).toEqual([...columns.map((column) => (at % 3 ? source[column] : -7)), -7]);
     }
+  });
+
+  test("scoreBlocks in a worked example", async () => {
+    const device = open();
+    const weights = Fenced.of(device, [[0, 0.05, 0.05, 0.1, 0.3, 0.2, 0.1, 0.05, 0.05, 0.05, 0.03, 0.02]]);
+    const scores = new Fenced(device, 1, 6);
+    device.program.scoreBlocks(
+      1,
+      weights.view,
+      { stridesPerBlock: 2, stridesPerEntry: 2, pagesPerBlock: 1 },
+      scores.view,
+    );
+    await device.run();
+    expectClose(scores.read()[0], [0.15, 0.55, 0.8, 0.25, 0.18, 0.07], 1e-6);
+  });
+
+  test.each([
+    { stridesPerBlock: 4, stridesPerEntry: 2, pagesPerBlock: 4 },
+    { stridesPerBlock: 1, stridesPerEntry: 1, pagesPerBlock: 1 },
+    { stridesPerBlock: 2, stridesPerEntry: 5, pagesPerBlock: 3 },
+  ])("scoreBlocks with %j, also past the weights' end", async (shape) => {
+    const { stridesPerBlock, stridesPerEntry, pagesPerBlock } = shape;
+    const [device, random, pages] = [open(), new Random(stridesPerBlock), 61];
+    const weights = times(2, () => random.rows(6, 33));
+    const unused = times(stridesPerEntry - 1, () => 0);
+    const source = Fenced.of(
+      device,
+      weights.map((row) => row.flatMap((head) => [...unused, ...head])),
+      6,
+    );
+    const scores = new Fenced(device, 2, pages, 2);
+    device.program.scoreBlocks(2, source.view, shape, scores.view);
+    await device.run();
+    const scoresOf = (group: number[][]) =>
+      times(pages, (page) =>
+        sum(group.map((head) => blockScore(head, Math.floor(page / pagesPerBlock), stridesPerBlock, stridesPerEntry))),
+      );
+    expectClose(
+      scores.read().flat(),
+      weights.flatMap((row) => [row.slice(0, 3), row.slice(3)].flatMap(scoresOf)),
+      2e-6,
+    );
   });
 
   test.each([2, 16, 21])("poolWeights over pages of %d, in order and to places", async (pageEntries) => {

@@ -2,7 +2,7 @@ import { describe, expect, test } from "vitest";
 import { expectClose } from "../../support/closeness.ts";
 import { targets } from "../../support/kernels/devices.ts";
 import { Fenced, intsOf } from "../../support/kernels/fenced.ts";
-import { gelu, rmsNorm, rotate, silu } from "../../support/kernels/formulas.ts";
+import { gelu, layerNorm, rmsNorm, rotate, sigmoid, silu } from "../../support/kernels/formulas.ts";
 import { Random, times } from "../../support/random.ts";
 
 // The last is large enough to be shared among threads.
@@ -53,6 +53,41 @@ describe.each(targets)("$name", ({ open }) => {
       expectClose(target.read().flat(), expected, 0);
     });
 
+    test("multiply, by each value and by one factor per head", async () => {
+      const device = open();
+      const factors = first.map((row) => row.slice(0, heads));
+      const [byValue, perHead] = times(2, () => Fenced.of(device, second, heads));
+      device.program.multiply(rows, Fenced.of(device, first, heads).view, byValue.view);
+      device.program.multiply(rows, Fenced.of(device, factors, heads).view, perHead.view);
+      await device.run();
+      const products = (factorOf: (row: number, column: number) => number) =>
+        second.flatMap((row, at) => row.map((value, column) => Math.fround(value * factorOf(at, column))));
+      expectClose(
+        byValue.read().flat(),
+        products((row, column) => first[row][column]),
+        0,
+      );
+      expectClose(
+        perHead.read().flat(),
+        products((row, column) => factors[row][Math.floor(column / width)]),
+        0,
+      );
+    });
+
+    test.each([0, 100])("layerNorm of values around %d, also in place", async (mean) => {
+      const device = open();
+      const values = first.map((row) => row.map((value) => Math.fround(mean + value)));
+      const [source, target] = [Fenced.of(device, values, heads), new Fenced(device, rows, width, heads)];
+      const offsets = second[0].slice(0, width);
+      const [gain, bias] = [vector, offsets].map((own) => device.constant(Float32Array.from(own)).repeatHeads(heads));
+      for (const { view } of [target, source]) device.program.layerNorm(rows, source.view, gain, bias, 0.01, view);
+      await device.run();
+      const expected = values.flatMap((row) =>
+        byHead(row, width).flatMap((head) => layerNorm(head, vector, offsets, 0.01)),
+      );
+      for (const result of [target, source]) expectClose(result.read().flat(), expected, 1e-6 + 2e-7 * mean);
+    });
+
     test.each([0, 1e-3, 1, 1e6])("rmsNorm of values of size %d, also in place", async (size) => {
       const device = open();
       const values = random.rows(rows, heads * width, size);
@@ -66,14 +101,24 @@ describe.each(targets)("$name", ({ open }) => {
       for (const result of [target, source]) expectClose(result.read().flat(), expected, relative(expected, 1e-6));
     });
 
-    describe.each(["silu", "gelu"] as const)("%s", (activation) => {
+    describe.each(["silu", "gelu", "sigmoid"] as const)("%s", (activation) => {
+      const formula = { silu, gelu, sigmoid }[activation];
+
+      test("activate", async () => {
+        const device = open();
+        const target = Fenced.of(device, first, heads);
+        device.program.activate(rows, activation, target.view);
+        await device.run();
+        const expected = first.flat().map(formula);
+        expectClose(target.read().flat(), expected, relative(expected, 1e-5));
+      });
+
       test.each([4, 200, 1e6])("gate with values of size %d", async (size) => {
         const device = open();
         const gates = random.rows(rows, heads * width, size);
         const target = Fenced.of(device, second, heads);
         device.program.gate(rows, activation, Fenced.of(device, gates, heads).view, target.view);
         await device.run();
-        const formula = { silu, gelu }[activation];
         const expected = gates.flatMap((row, at) => row.map((gate, column) => formula(gate) * second[at][column]));
         // Far below zero, 1 + tanh cancels in the formula itself.
         const floor = activation === "gelu" ? 1e-13 : 0;

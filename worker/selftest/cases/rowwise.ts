@@ -30,6 +30,17 @@ export const rowwiseCases: Case[] = [
       return (program) => program.add(rows, source, target);
     },
   },
+  ...[false, true].map(
+    (perHead): Case => ({
+      operation: "multiply",
+      variant: perHead ? "per head" : "per value",
+      prepare(trial) {
+        const { rows, width } = trial;
+        const [source, target] = [trial.input(rows, perHead ? 1 : width, HEADS), trial.inPlace(rows, width, HEADS)];
+        return (program) => program.multiply(rows, source, target);
+      },
+    }),
+  ),
   {
     operation: "rmsNorm",
     prepare(trial) {
@@ -37,6 +48,16 @@ export const rowwiseCases: Case[] = [
       const gain = trial.device.constant(Float32Array.from({ length: width }, () => trial.random.value()));
       const [source, target] = [trial.input(rows, width, HEADS), trial.output(rows, width, HEADS)];
       return (program) => program.rmsNorm(rows, source, gain.repeatHeads(HEADS), 0.01, target);
+    },
+  },
+  {
+    operation: "layerNorm",
+    prepare(trial) {
+      const { rows, width, random } = trial;
+      const constant = () => trial.device.constant(Float32Array.from({ length: width }, () => random.value()));
+      const [gain, bias] = [constant().repeatHeads(HEADS), constant().repeatHeads(HEADS)];
+      const [source, target] = [trial.input(rows, width, HEADS, () => random.next()), trial.output(rows, width, HEADS)];
+      return (program) => program.layerNorm(rows, source, gain, bias, 0.01, target);
     },
   },
   {
@@ -61,6 +82,14 @@ export const rowwiseCases: Case[] = [
       },
     }),
   ),
+  {
+    operation: "activate",
+    variant: "sigmoid",
+    prepare(trial) {
+      const target = trial.inPlace(trial.rows, trial.width);
+      return (program) => program.activate(trial.rows, "sigmoid", target);
+    },
+  },
   ...(["silu", "gelu"] as const).map(
     (activation): Case => ({
       operation: "gate",
