@@ -1,5 +1,6 @@
 import { Command } from "commander";
 import { UserError } from "../common/errors.ts";
+import type { ElAttentionOptions } from "../common/model/el-attention.ts";
 import { DETERMINISM_NEEDS_CPU } from "../common/ranks/settings.ts";
 import type { QueueOptions } from "../coordinator/batches/open.ts";
 import { DEFAULT_GPU_MEMORY_UTILIZATION, type SpeculativeConfig } from "../coordinator/engine/engine.ts";
@@ -14,6 +15,7 @@ import { addClusterFlags, type ClusterFlags } from "./flags/cluster.ts";
 import {
   addModelFlags,
   addShardingFlags,
+  elAttentionOption,
   fetchModel,
   type ModelFlags,
   precisionOf,
@@ -39,6 +41,7 @@ export type BuildRanks = (extra?: "cuda" | "gloo") => Promise<void>;
 export interface ServeFlags
   extends AccessFlags,
     ClusterFlags,
+    ElAttentionOptions,
     ModelFlags,
     ShardingFlags,
     OffloadingFlags,
@@ -86,6 +89,7 @@ export function addServeFlags(
     .option("--max-num-seqs <count>", "most sequences in a batch", size(), 256)
     .addOption(batchedTokensOption())
     .addOption(blockSizeOption())
+    .addOption(elAttentionOption())
     .option("--kv-cache-memory-bytes <bytes>", "KV pool of each rank", size(Number.MAX_SAFE_INTEGER))
     .option(
       "--gpu-memory-utilization <fraction>",

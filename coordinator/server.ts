@@ -1,5 +1,6 @@
 import type { Logger } from "pino";
 import { openCheckpoint } from "../common/checkpoint/open.ts";
+import { chooseElAttention, type ElAttentionOptions } from "../common/model/el-attention.ts";
 import type { QueueOptions } from "./batches/open.ts";
 import type { Engine, EngineOptions } from "./engine/engine.ts";
 import { startEngine } from "./engine/start.ts";
@@ -9,7 +10,13 @@ import { Tallies } from "./metrics/tallies.ts";
 import { checkPortsAreFree, type ListenOptions } from "./ports.ts";
 import type { TextOptions } from "./text/open.ts";
 
-export interface ServerOptions extends EngineOptions, ListenOptions, PolicyOptions, QueueOptions, TextOptions {
+export interface ServerOptions
+  extends ElAttentionOptions,
+    EngineOptions,
+    ListenOptions,
+    PolicyOptions,
+    QueueOptions,
+    TextOptions {
   /** A GGUF file or a Hugging Face folder on this machine. */
   modelPath: string;
   servedModelName: string;
@@ -36,7 +43,7 @@ export interface RunningServer {
 export async function startServer(options: ServerOptions): Promise<RunningServer> {
   const { logger } = options;
   await checkPortsAreFree(options);
-  const checkpoint = await openCheckpoint(options.modelPath);
+  const checkpoint = chooseElAttention(await openCheckpoint(options.modelPath), options);
 
   // The tokenizer and the API libraries are imported late, so that loading them overlaps with the workers' start.
   const starting = startEngine(checkpoint, options, logger);

@@ -1,5 +1,6 @@
 import type { Checkpoint } from "../common/checkpoint/checkpoint.ts";
 import { addonPath } from "../common/installation.ts";
+import { withElAttention } from "../common/model/el-attention.ts";
 import { planShards } from "../common/model/shard-plan.ts";
 import { type DeviceOptions, loadAddon, preferredCpuForm } from "../kernels/addon.ts";
 import { Device } from "../kernels/device.ts";
@@ -16,6 +17,7 @@ type Sizes = Pick<Assignment, "rankCount" | "tokenSplit" | "exact" | "blockSize"
   poolBlocks: number;
   int8Kv?: boolean;
   deterministic?: boolean;
+  elAttention?: boolean;
   device?: string;
 };
 
@@ -26,15 +28,16 @@ export function openDevice(options: Omit<DeviceOptions, "form">): Device {
 
 export async function loadOnDevice(
   device: Device,
-  { config, tensors }: Checkpoint,
+  checkpoint: Checkpoint,
   sizes: Sizes,
   index: number,
   attentionInputs: readonly View[] = [],
 ): Promise<{ rank: Rank; context: LoadContext; cache: KvCache; weightBytes: number }> {
+  const config = sizes.elAttention ? withElAttention(checkpoint.config) : checkpoint.config;
   const shards = planShards(config, sizes.rankCount, sizes.tokenSplit, sizes.deterministic);
   const shard = shards[index];
   const cache = new KvCache(device, config, shard, sizes);
-  const weights = new WeightLoader(device, tensors, sizes.exact);
+  const weights = new WeightLoader(device, checkpoint.tensors, sizes.exact);
   const workspace = new Workspace(device, sizes.maxBatchedTokens);
   const deviceKind = sizes.device === "cuda" ? "cuda" : "cpu";
   const attentionInput = workspace.floats("branch input", config.hiddenSize);

@@ -1,4 +1,5 @@
 import { type FileHandle, open } from "node:fs/promises";
+import { tensorBytes } from "../common/checkpoint/placement.ts";
 import { type StoredTensor, storedBytes, TENSOR_TYPES } from "../common/checkpoint/tensor.ts";
 import { decodeFloats, toBfloat16 } from "../common/checkpoint/values.ts";
 import { UserError } from "../common/errors.ts";
@@ -11,6 +12,17 @@ const STAGING_BYTES = 2 << 20;
 /** Skipping less than this between rows would not spare the disk a page. */
 const GAP_WORTH_SKIPPING = 8192;
 const ROWS_PER_DEQUANTIZATION = 128;
+
+/** A slice's rows as its type stores them. */
+interface StoredRows {
+  stride: number;
+  /** What a row takes without the gap to the next. */
+  rowBytes: number;
+  /** Of the first block, which come before the slice. */
+  skippedColumns: number;
+  rowsPerRead: number;
+  read(first: number, count: number): Promise<Uint8Array>;
+}
 
 /** Reads a rank's slices from a checkpoint onto its device, through one small buffer. */
 export class WeightLoader {
@@ -31,23 +43,35 @@ export class WeightLoader {
   }
 
   async matrix(slice: WeightSlice): Promise<Matrix> {
+    return (await this.matrixParts(slice, slice.rows.count))[0];
+  }
+
+  /** The slice as one matrix for each run of `partRows` rows. */
+  async matrixParts(slice: WeightSlice, partRows: number): Promise<Matrix[]> {
     const tensor = this.tensor(slice);
     const { rows, columns } = slice;
-    const { blockValues } = TENSOR_TYPES[tensor.type];
-    const skippedColumns = columns.start % blockValues;
-    const rowStride = storedBytes(tensor.type, slice.shape[slice.shape.length - 1]);
-    const rowBytes = storedBytes(tensor.type, Math.ceil((skippedColumns + columns.count) / blockValues) * blockValues);
-    const start = tensor.offset + rows.start * rowStride + storedBytes(tensor.type, columns.start - skippedColumns);
-    const rowsPerRead = rowStride - rowBytes >= GAP_WORTH_SKIPPING ? 1 : Math.ceil(STAGING_BYTES / 2 / rowStride);
-
-    const matrix = this.device.matrix(tensor.type, rows.count, columns.count, skippedColumns);
-    for (let row = 0; row < rows.count; row += rowsPerRead) {
-      const count = Math.min(rowsPerRead, rows.count - row);
-      const stored = await this.read(tensor.file, start + row * rowStride, (count - 1) * rowStride + rowBytes);
-      this.device.fillMatrix(matrix, row, count, stored, rowStride);
+    const stored = tensor.columnStride
+      ? await this.transposedRows(tensor, tensor.columnStride, slice)
+      : this.storedRows(tensor, slice);
+    const parts: Matrix[] = [];
+    for (let first = 0; first < rows.count; first += partRows) {
+      const matrix = this.device.matrix(tensor.type, partRows, columns.count, stored.skippedColumns);
+      for (let row = 0; row < partRows; row += stored.rowsPerRead) {
+        const count = Math.min(stored.rowsPerRead, partRows - row);
+        this.device.fillMatrix(matrix, row, count, await stored.read(first + row, count), stored.stride);
+      }
+      parts.push(matrix);
     }
-    this.loadedBytes += rows.count * rowBytes;
-    return matrix;
+    this.loadedBytes += rows.count * stored.rowBytes;
+    return parts;
+  }
+
+  /** A whole tensor of floats, row by row, without the device. */
+  async floats(slice: WeightSlice): Promise<Float32Array> {
+    const tensor = this.tensor(slice);
+    const stored = await this.read(tensor.file, tensor.offset, tensorBytes(tensor));
+    this.loadedBytes += stored.length;
+    return decodeFloats(slice.name, tensor.type, stored);
   }
 
   /** Vectors end to end, with `offset` added to every value. */
@@ -68,14 +92,22 @@ export class WeightLoader {
     return this.dequantize(await this.matrix(slice));
   }
 
-  /** Blocks run along the rows, so the transpose cannot stay quantised. */
   async matrixAndTranspose(slice: WeightSlice): Promise<[Matrix, Matrix]> {
     const matrix = await this.matrix(slice);
+    return [matrix, await this.transpose(matrix, slice)];
+  }
+
+  /** Of a matrix that came from `slice`. Blocks run along the rows, so the transpose cannot stay quantised. */
+  async transpose(matrix: Matrix, slice: WeightSlice): Promise<Matrix> {
     const values = await this.dequantize(matrix);
-    const { type } = this.tensor(slice);
-    const narrow = type === "BF16" || (!this.exact && type !== "F32");
     const valueAt = (row: number, column: number) => values[column * matrix.columns + row];
-    return [matrix, this.computed(matrix.columns, matrix.rows, valueAt, narrow ? "BF16" : "F32")];
+    const type = this.tensor(slice).type === "BF16" ? "BF16" : this.typeDerivedFrom(slice);
+    return this.computed(matrix.columns, matrix.rows, valueAt, type);
+  }
+
+  /** For values that are computed from a slice's. */
+  typeDerivedFrom(slice: WeightSlice): "F32" | "BF16" {
+    return this.exact || this.tensor(slice).type === "F32" ? "F32" : "BF16";
   }
 
   /** A matrix that the checkpoint does not hold as such. */
@@ -97,6 +129,52 @@ export class WeightLoader {
 
   async close(): Promise<void> {
     await Promise.all([...this.files.values()].map((file) => file.close()));
+  }
+
+  private storedRows(
+    { type, file, offset }: StoredTensor,
+    { shape, rows, columns }: Omit<WeightSlice, "name">,
+  ): StoredRows {
+    const { blockValues } = TENSOR_TYPES[type];
+    const skippedColumns = columns.start % blockValues;
+    const stride = storedBytes(type, shape[shape.length - 1]);
+    const rowBytes = storedBytes(type, Math.ceil((skippedColumns + columns.count) / blockValues) * blockValues);
+    const start = offset + rows.start * stride + storedBytes(type, columns.start - skippedColumns);
+    return {
+      stride,
+      rowBytes,
+      skippedColumns,
+      rowsPerRead: stride - rowBytes >= GAP_WORTH_SKIPPING ? 1 : Math.ceil(STAGING_BYTES / 2 / stride),
+      read: (first, count) => this.read(file, start + first * stride, (count - 1) * stride + rowBytes),
+    };
+  }
+
+  /** Every row has a value in each stored run, so the whole slice is turned in memory. */
+  private async transposedRows(
+    tensor: StoredTensor,
+    columnStride: number,
+    { rows, columns }: WeightSlice,
+  ): Promise<StoredRows> {
+    const runs = this.storedRows(tensor, { shape: [columnStride], rows: columns, columns: rows });
+    const Words = tensor.type === "F32" ? Uint32Array : Uint16Array;
+    const turned = new Words(rows.count * columns.count);
+    for (let first = 0; first < columns.count; first += runs.rowsPerRead) {
+      const count = Math.min(runs.rowsPerRead, columns.count - first);
+      const { buffer, length } = await runs.read(first, count);
+      const words = new Words(buffer as ArrayBuffer, 0, length / Words.BYTES_PER_ELEMENT);
+      for (let row = 0; row < rows.count; row++) {
+        for (let run = 0; run < count; run++)
+          turned[row * columns.count + first + run] = words[run * columnStride + row];
+      }
+    }
+    const stride = storedBytes(tensor.type, columns.count);
+    return {
+      stride,
+      rowBytes: stride,
+      skippedColumns: 0,
+      rowsPerRead: Math.ceil(STAGING_BYTES / 2 / stride),
+      read: async (first, count) => new Uint8Array(turned.buffer, first * stride, count * stride),
+    };
   }
 
   private async dequantize(matrix: Matrix): Promise<Float32Array> {

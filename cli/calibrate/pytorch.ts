@@ -35,6 +35,14 @@ export function describeModel({ path, config }: Checkpoint) {
 
 /** Said before gigabytes are installed to no purpose. */
 function checkLoadable({ path, format, config }: Checkpoint): void {
+  if (config.learnedPositions) {
+    throw new UserError(
+      `this method runs the model in PyTorch, in a form that has no learned positions as ${config.family} needs`,
+    );
+  }
+  if (config.layers.some(({ attention }) => attention.kind === "grouped" && attention.composed)) {
+    throw new UserError("this method runs the model in PyTorch, in a form that has no norm on each head's output");
+  }
   if (config.family === "headshard") return;
   const { kind } = config.layers[0].attention;
   if (kind === "grouped" || (config.family.startsWith("deepseek") && format !== "gguf")) return;

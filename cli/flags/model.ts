@@ -1,6 +1,7 @@
 import { type Command, Option } from "commander";
 import { UserError } from "../../common/errors.ts";
 import { type ResolveOptions, resolveModel } from "../../common/hub/resolve.ts";
+import { EL_ATTENTION_MODES } from "../../common/model/el-attention.ts";
 import { progressBar } from "../progress-bar.ts";
 import { integer, notBlank } from "./values.ts";
 
@@ -61,6 +62,14 @@ export function addShardingFlags(command: Command, defaultRanks = 1): Command {
     )
     .option("--deterministic", "the same bits whatever the batch, the cache or the count of ranks; on the CPU only");
 }
+
+export const elAttentionOption = () =>
+  new Option(
+    "--el-attention <mode>",
+    "cache each layer's input in place of keys and values; auto does where that is smaller",
+  )
+    .choices(EL_ATTENTION_MODES)
+    .default("off");
 
 export async function fetchModel({ model, revision }: ModelFlags, options: ResolveOptions = {}): Promise<string> {
   if (model === undefined) throw new UserError("name a model: a GGUF file, a folder, a hub id, or demo");

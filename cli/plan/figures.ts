@@ -1,6 +1,7 @@
 import type { Description } from "../../common/checkpoint/description.ts";
 import { cacheGroups, kvBytesPerToken, poolTypeOf } from "../../common/model/cache-layout.ts";
 import type { LayerConfig, ModelConfig } from "../../common/model/config.ts";
+import type { ElAttentionOptions } from "../../common/model/el-attention.ts";
 import type { PoolType } from "../../common/model/entry-bytes.ts";
 import { indicesOf, planShards, type Shard } from "../../common/model/shard-plan.ts";
 import { listSlices, type WeightSlice } from "../../common/model/slices.ts";
@@ -10,7 +11,7 @@ import type { BlockFlags } from "../flags/blocks.ts";
 import type { ShardingFlags } from "../flags/model.ts";
 import { precisionOf } from "../flags/model.ts";
 
-export interface PlanFlags extends ShardingFlags, BlockFlags {
+export interface PlanFlags extends ShardingFlags, BlockFlags, ElAttentionOptions {
   memory?: number;
 }
 

@@ -1,6 +1,7 @@
 import { existsSync, readdirSync } from "node:fs";
 import { basename, join } from "node:path";
 import { UserError } from "../errors.ts";
+import type { Family } from "../families/family.ts";
 import { familyOfConfig } from "../families/registry.ts";
 import type { ModelConfig } from "../model/config.ts";
 import type { Checkpoint } from "./checkpoint.ts";
@@ -61,15 +62,14 @@ function settleTying(config: ModelConfig, tensors: Map<string, StoredTensor>): M
   return config;
 }
 
-async function readStoredTensors(folder: string): Promise<Map<string, StoredTensor>> {
+async function readStoredTensors(folder: string, { derived }: Family): Promise<Map<string, StoredTensor>> {
   const files = await weightFiles(folder);
   if (files.length === 0) throw noWeights(folder);
+  const isDerived = (name: string) => DERIVED.test(name) || (derived?.test(name) ?? false);
   const tensors = new Map<string, StoredTensor>();
   for (const file of files) {
     if (!existsSync(file)) throw new UserError(`${file} is missing, though ${INDEX_FILE} lists it. Download it again`);
-    for (const [name, tensor] of readSafetensorsHeader(file)) {
-      if (!DERIVED.test(name)) addTensor(tensors, name, tensor);
-    }
+    for (const [name, tensor] of readSafetensorsHeader(file, isDerived)) addTensor(tensors, name, tensor);
   }
   return tensors;
 }
@@ -78,7 +78,7 @@ export async function readFolderCheckpoint(folder: string): Promise<Checkpoint> 
   const settings = await readConfigFile(join(folder, "config.json"));
   const family = familyOfConfig(settings);
   refuseQuantization(settings);
-  const stored = await readStoredTensors(folder);
+  const stored = await readStoredTensors(folder, family);
   const config = family.fromConfig(settings, (name) => stored.get(name)?.shape);
   const tensors = new Map<string, StoredTensor>();
   for (const named of stored) {

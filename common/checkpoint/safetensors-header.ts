@@ -38,10 +38,10 @@ function locate(cursor: FileCursor, name: string, entry: unknown): StoredTensor 
   return tensor;
 }
 
-export function readSafetensorsHeader(path: string): [string, StoredTensor][] {
+export function readSafetensorsHeader(path: string, skips = (_name: string) => false): [string, StoredTensor][] {
   return FileCursor.over(path, (cursor) =>
     Object.entries(readTable(cursor))
-      .filter(([name]) => name !== "__metadata__")
+      .filter(([name]) => name !== "__metadata__" && !skips(name))
       .map(([name, entry]) => [name, locate(cursor, name, entry)]),
   );
 }

@@ -23,6 +23,8 @@ export interface StoredTensor {
   shape: number[];
   file: string;
   offset: number;
+  /** Set for a matrix of floats that is stored transposed: its columns are runs, this many values apart. */
+  columnStride?: number;
 }
 
 /** The bytes of `values` consecutive values, which must be whole blocks. */

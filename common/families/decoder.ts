@@ -68,7 +68,7 @@ const ACTIVATIONS = {
   gelu: { key: "hidden_activation", names: ["gelu_pytorch_tanh", "gelu_new"] },
 };
 
-const PLAIN_STREAM = { normOffset: 0, outputNorms: false, embeddingScale: 1 };
+export const PLAIN_STREAM = { normOffset: 0, outputNorms: false, embeddingScale: 1 };
 
 type Size = keyof typeof CONFIG_KEYS;
 

@@ -35,6 +35,8 @@ export interface Family {
   recognizes?(settings: Settings): boolean;
   /** `shapeOf` finds nothing when the config comes without weights. */
   fromConfig(settings: Settings, shapeOf: ShapeOf): ModelConfig;
+  /** The names of saved buffers that follow from the config. They may be of any type. */
+  derived?: RegExp;
   unpack?: Unpack;
   gguf?: GgufFamily;
 }

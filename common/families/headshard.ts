@@ -6,7 +6,7 @@ import type { Family } from "./family.ts";
 
 const NEWEST_FORMAT = 1;
 const WIDEST_LATENT = 1 << 16;
-const KINDS = ["grouped", "tied", "latent", "virtual"] as const;
+const KINDS = ["grouped", "composed", "tied", "latent", "virtual"] as const;
 
 function isFrequencyList(value: unknown): value is number[] {
   if (!Array.isArray(value) || value.length === 0 || value.length > WIDEST_LATENT) return false;
@@ -66,6 +66,10 @@ function readAttention(settings: Settings, { cacheHeads }: Decoder): AttentionCo
   }
   const sized = { ...common, headSize, bias };
   if (kind === "grouped") return { kind, ...sized, headNorms: false };
+  if (kind === "composed") {
+    const composed = { normEpsilon: settings.positive("norm_eps"), normPerHead: settings.flag("norm_per_head", false) };
+    return { kind: "grouped", ...sized, headNorms: false, composed };
+  }
   if (kind === "tied") return { kind, ...sized, privateRotaryKeys, rotaryBias: settings.flag("rotary_bias", false) };
   return {
     kind,

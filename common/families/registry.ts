@@ -3,6 +3,7 @@ import { deepseekV2, deepseekV3 } from "./deepseek.ts";
 import type { Family, GgufFamily } from "./family.ts";
 import { gemma3, gemma3Multimodal } from "./gemma3.ts";
 import { glaGta } from "./gla-gta.ts";
+import { gpt2 } from "./gpt2.ts";
 import { headshard } from "./headshard.ts";
 import { llama } from "./llama.ts";
 import { mistral } from "./mistral.ts";
@@ -19,6 +20,7 @@ const FAMILIES: Family[] = [
   gemma3Multimodal,
   deepseekV2,
   deepseekV3,
+  gpt2,
   headshard,
 ];
 

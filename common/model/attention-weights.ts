@@ -1,5 +1,6 @@
 import {
   type GroupedAttention,
+  type InputAttention,
   type ModelConfig,
   rotarySize,
   type TiedAttention,
@@ -28,7 +29,15 @@ export interface GroupedSlices {
   key: LinearSlices;
   value: LinearSlices;
   headNorms?: { query: WeightSlice; key: WeightSlice };
+  composed?: ComposedSlices;
   output: LinearSlices;
+}
+
+export interface ComposedSlices {
+  /** [stored heads, mixed heads] */
+  keyMix: WeightSlice;
+  valueMix: WeightSlice;
+  outputNorm: WeightSlice;
 }
 
 export interface TiedSlices {
@@ -73,7 +82,26 @@ export function outputSlices(
   return closingSlices(shard, `${prefix}.o_proj`, shape, scaled(shard.queryHeads, valueSize), biased);
 }
 
+/** Each of a rank's heads is mixed from all the stored ones, so it reads those whole. */
+function composedSlices(place: AttentionPlace, attention: GroupedAttention): GroupedSlices {
+  const { config, shard, prefix } = place;
+  const { headSize, composed } = attention;
+  const heads = config.cacheHeads;
+  const { keyMix, valueMix, ...projections } = virtualSlices(place, {
+    ...attention,
+    kind: "virtual",
+    keyHeads: heads,
+    valueHeads: heads,
+  });
+  const name = `${prefix}.o_norm.weight`;
+  const outputNorm = composed?.normPerHead
+    ? vector(name, config.queryHeads * headSize, scaled(shard.queryHeads, headSize))
+    : vector(name, headSize);
+  return { ...projections, composed: { keyMix, valueMix, outputNorm } };
+}
+
 export function groupedSlices(place: AttentionPlace, attention: GroupedAttention): GroupedSlices {
+  if (attention.composed) return composedSlices(place, attention);
   const { headSize, bias } = attention;
   const norm = (name: string) => vector(`${place.prefix}.${name}.weight`, headSize);
   return {
@@ -83,6 +111,21 @@ export function groupedSlices(place: AttentionPlace, attention: GroupedAttention
     headNorms: attention.headNorms ? { query: norm("q_norm"), key: norm("k_norm") } : undefined,
     output: outputSlices(place, headSize, attention.outputBias),
   };
+}
+
+/** The grouped slices of the key-value heads that the rank's query heads read. */
+export function inputSlices({ config, shard, prefix }: AttentionPlace, attention: InputAttention): GroupedSlices {
+  const groupSize = config.queryHeads / attention.keyHeads;
+  const start = Math.floor(shard.queryHeads.start / groupSize);
+  const count = Math.ceil((shard.queryHeads.start + shard.queryHeads.count) / groupSize) - start;
+  return groupedSlices(
+    {
+      config: { ...config, cacheHeads: attention.keyHeads },
+      shard: { ...shard, cacheHeads: { start, count } },
+      prefix,
+    },
+    { ...attention, kind: "grouped" },
+  );
 }
 
 export function tiedSlices(place: AttentionPlace, attention: TiedAttention): TiedSlices {

@@ -37,6 +37,7 @@ export function cachesVirtualHeads({ keyHeads, valueHeads }: VirtualAttention, s
 /** What a rank keeps of each token in one layer. A second plane holds the rotary key that its heads share. */
 export function cachePlanes(config: ModelConfig, attention: AttentionConfig, shard: Shard): CachePlane[] {
   const heads = shard.cacheHeads.count;
+  if (attention.kind === "input") return [{ heads, width: config.hiddenSize }];
   if (attention.kind === "virtual" && cachesVirtualHeads(attention, shard)) {
     return [{ heads: 1, width: (attention.keyHeads + attention.valueHeads) * attention.headSize }];
   }

@@ -9,7 +9,8 @@ export function globalLayers({ layers }: ModelConfig): number[] {
 
 export function unitCount({ layers, cacheHeads }: ModelConfig, layer: number): number {
   const { attention } = layers[layer];
-  const headsStandAlone = attention.kind === "grouped" || (attention.kind !== "virtual" && attention.privateRotaryKeys);
+  const headsStandAlone =
+    attention.kind === "grouped" || ("privateRotaryKeys" in attention && attention.privateRotaryKeys);
   return headsStandAlone ? cacheHeads : 1;
 }
 

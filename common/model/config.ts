@@ -9,6 +9,8 @@ export interface RopeConfig {
   amplitude: number;
 }
 
+export const NO_ROPE: RopeConfig = { frequencies: [[]], pairing: "halves", amplitude: 1 };
+
 interface CommonAttention {
   /** Multiplies the logits. */
   scale: number;
@@ -26,6 +28,14 @@ export interface GroupedAttention extends CommonAttention {
   bias: boolean;
   /** Each query and key head is normed before RoPE. */
   headNorms: boolean;
+  /** Native MEA: each key and value head is a mix of all the stored ones, and each head's output is normed. */
+  composed?: { normEpsilon: number; normPerHead: boolean };
+}
+
+/** EL-attention: grouped attention of `keyHeads` key-value heads that caches its input instead. See el-attention.ts. */
+export interface InputAttention extends Omit<GroupedAttention, "kind"> {
+  kind: "input";
+  keyHeads: number;
 }
 
 /** GTA: one state is the value and, but for the rotated part, the key. */
@@ -68,12 +78,14 @@ export interface VirtualAttention extends CommonAttention {
   bias: boolean;
 }
 
-export type AttentionConfig = GroupedAttention | TiedAttention | LatentAttention | VirtualAttention;
+export type AttentionConfig = GroupedAttention | InputAttention | TiedAttention | LatentAttention | VirtualAttention;
 
 export interface DenseMlp {
   kind: "dense";
   size: number;
   bias: boolean;
+  /** The activation acts on the one projection up. */
+  ungated?: boolean;
 }
 
 /** How a token chooses its experts. */
@@ -120,6 +132,10 @@ export interface ModelConfig {
   normOffset: number;
   /** The output of each attention and MLP is normed too, before it joins the residual stream. */
   outputNorms: boolean;
+  /** The stream's norms subtract the mean and add a bias. Otherwise they are RMSNorms. */
+  layerNorms?: boolean;
+  /** A stored row for each position of the context is added to the embedding. */
+  learnedPositions?: boolean;
   embeddingScale: number;
   tiedEmbeddings: boolean;
 }

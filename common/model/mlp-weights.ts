@@ -1,4 +1,4 @@
-import type { ExpertMlp, ModelConfig } from "./config.ts";
+import type { DenseMlp, ExpertMlp, ModelConfig } from "./config.ts";
 import { alignedPart, type Shard } from "./shard-plan.ts";
 import { closingSlices, type LinearSlices, splitByOutputs, unsplit, vector, type WeightSlice } from "./slices.ts";
 
@@ -7,6 +7,8 @@ export interface MlpSlices {
   up: LinearSlices;
   down: LinearSlices;
 }
+
+export type DenseSlices = Omit<MlpSlices, "gate"> & { gate?: LinearSlices };
 
 export interface ExpertSlices {
   router: LinearSlices;
@@ -28,6 +30,11 @@ export function mlpSlices(
     up: splitByOutputs(`${prefix}.up_proj`, [size, hiddenSize], own, biased),
     down: closingSlices(shard, `${prefix}.down_proj`, [hiddenSize, size], own, biased),
   };
+}
+
+export function denseSlices(config: ModelConfig, shard: Shard, prefix: string, mlp: DenseMlp): DenseSlices {
+  const slices = mlpSlices(config, shard, prefix, mlp.size, mlp.bias);
+  return mlp.ungated ? { ...slices, gate: undefined } : slices;
 }
 
 /** Every rank has a slice of every expert, so they stay evenly loaded whichever are chosen. */

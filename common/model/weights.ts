@@ -2,6 +2,7 @@ import {
   type AttentionPlace,
   type GroupedSlices,
   groupedSlices,
+  inputSlices,
   type TiedSlices,
   tiedSlices,
   type VirtualSlices,
@@ -12,6 +13,7 @@ import type {
   DenseMlp,
   ExpertMlp,
   GroupedAttention,
+  InputAttention,
   LatentAttention,
   LayerConfig,
   ModelConfig,
@@ -19,21 +21,29 @@ import type {
   VirtualAttention,
 } from "./config.ts";
 import { type LatentSlices, latentSlices } from "./latent-weights.ts";
-import { type ExpertSlices, expertSlices, type MlpSlices, mlpSlices } from "./mlp-weights.ts";
+import { type DenseSlices, denseSlices, type ExpertSlices, expertSlices } from "./mlp-weights.ts";
 import type { Shard } from "./shard-plan.ts";
-import { splitByOutputs, vector, type WeightSlice } from "./slices.ts";
+import { splitByOutputs, unsplit, vector, type WeightSlice } from "./slices.ts";
 
 export type AttentionWeights =
   | (GroupedAttention & { slices: GroupedSlices })
+  | (InputAttention & { slices: GroupedSlices })
   | (TiedAttention & { slices: TiedSlices })
   | (LatentAttention & { slices: LatentSlices })
   | (VirtualAttention & { slices: VirtualSlices });
 
-export type MlpWeights = (DenseMlp & { slices: MlpSlices }) | (ExpertMlp & { slices: ExpertSlices });
+export type MlpWeights = (DenseMlp & { slices: DenseSlices }) | (ExpertMlp & { slices: ExpertSlices });
+
+/** A norm of the residual stream. */
+export interface NormSlices {
+  gain: WeightSlice;
+  /** Present in a LayerNorm. */
+  bias?: WeightSlice;
+}
 
 export interface BranchNorms {
-  input: WeightSlice;
-  output?: WeightSlice;
+  input: NormSlices;
+  output?: NormSlices;
 }
 
 export interface LayerSlices {
@@ -45,8 +55,9 @@ export interface LayerSlices {
 
 export interface ModelSlices {
   embedding: WeightSlice;
+  positions?: WeightSlice;
   layers: LayerSlices[];
-  finalNorm: WeightSlice;
+  finalNorm: NormSlices;
   /** Absent when the embedding serves as the head too. */
   head?: WeightSlice;
 }
@@ -55,6 +66,8 @@ function attentionWeights(place: AttentionPlace, attention: AttentionConfig): At
   switch (attention.kind) {
     case "grouped":
       return { ...attention, slices: groupedSlices(place, attention) };
+    case "input":
+      return { ...attention, slices: inputSlices(place, attention) };
     case "tied":
       return { ...attention, slices: tiedSlices(place, attention) };
     case "latent":
@@ -64,8 +77,15 @@ function attentionWeights(place: AttentionPlace, attention: AttentionConfig): At
   }
 }
 
+function normSlices({ hiddenSize, layerNorms }: ModelConfig, name: string): NormSlices {
+  return {
+    gain: vector(`${name}.weight`, hiddenSize),
+    bias: layerNorms ? vector(`${name}.bias`, hiddenSize) : undefined,
+  };
+}
+
 function layerSlices(config: ModelConfig, shard: Shard, { attention, mlp }: LayerConfig, prefix: string): LayerSlices {
-  const norm = (name: string) => vector(`${prefix}.${name}_layernorm.weight`, config.hiddenSize);
+  const norm = (name: string) => normSlices(config, `${prefix}.${name}_layernorm`);
   const { outputNorms } = config;
   return {
     attentionNorms: { input: norm("input"), output: outputNorms ? norm("post_attention") : undefined },
@@ -75,7 +95,7 @@ function layerSlices(config: ModelConfig, shard: Shard, { attention, mlp }: Laye
       : { input: norm("post_attention") },
     mlp:
       mlp.kind === "dense"
-        ? { ...mlp, slices: mlpSlices(config, shard, `${prefix}.mlp`, mlp.size, mlp.bias) }
+        ? { ...mlp, slices: denseSlices(config, shard, `${prefix}.mlp`, mlp) }
         : { ...mlp, slices: expertSlices(config, shard, `${prefix}.mlp`, mlp) },
   };
 }
@@ -86,8 +106,11 @@ export function modelSlices(config: ModelConfig, shard: Shard): ModelSlices {
     splitByOutputs(name, [config.vocabularySize, config.hiddenSize], shard.vocabulary, false).weight;
   return {
     embedding: byVocabulary("model.embed_tokens"),
+    positions: config.learnedPositions
+      ? unsplit("model.embed_positions", [config.contextLength, config.hiddenSize], false).weight
+      : undefined,
     layers: config.layers.map((layer, index) => layerSlices(config, shard, layer, `model.layers.${index}`)),
-    finalNorm: vector("model.norm.weight", config.hiddenSize),
+    finalNorm: normSlices(config, "model.norm"),
     head: config.tiedEmbeddings ? undefined : byVocabulary("lm_head"),
   };
 }

@@ -7,6 +7,7 @@ import { UserError } from "../../common/errors.ts";
 import { readManifest } from "../../common/installation.ts";
 import { cacheGroups, poolTypeOf } from "../../common/model/cache-layout.ts";
 import type { ModelConfig } from "../../common/model/config.ts";
+import { usesElAttention, withoutElAttention } from "../../common/model/el-attention.ts";
 import { planShards, type Shard } from "../../common/model/shard-plan.ts";
 import {
   DEFAULT_COLLECTIVE_TIMEOUT_SECONDS,
@@ -88,7 +89,11 @@ function devicesFor({ devices = ["cpu"], deterministic }: EngineOptions): Device
   throw new UserError(DETERMINISM_NEEDS_CPU);
 }
 
-function assignmentOf(options: EngineOptions, offloading: Offloading | undefined): GroupSpec["assignment"] {
+function assignmentOf(
+  config: ModelConfig,
+  options: EngineOptions,
+  offloading: Offloading | undefined,
+): GroupSpec["assignment"] {
   const { collectiveTimeout = DEFAULT_COLLECTIVE_TIMEOUT_SECONDS } = options;
   return {
     rankCount: options.tensorParallelSize,
@@ -96,6 +101,7 @@ function assignmentOf(options: EngineOptions, offloading: Offloading | undefined
     exact: options.exact,
     int8Kv: options.int8Kv ?? false,
     deterministic: options.deterministic ?? false,
+    elAttention: usesElAttention(config),
     blockSize: options.blockSize,
     tokenSplit: options.decodeContextParallelSize,
     maxBatchedTokens: options.maxNumBatchedTokens,
@@ -126,11 +132,12 @@ export async function startEngine(
   );
   const capacity = capacityBeforeLoading(checkpoint, shards, { ...options, devices });
   const offloading = offloads(options) ? await offloadingFor(checkpoint, options) : undefined;
-  const assignment = assignmentOf(options, offloading);
+  const assignment = assignmentOf(config, options, offloading);
   const wanted = {
     devices,
     version: readManifest().version,
-    modelFingerprint: workers ? fingerprintOf(checkpoint) : "",
+    // A worker that joins knows only its files.
+    modelFingerprint: workers ? fingerprintOf({ ...checkpoint, config: withoutElAttention(config) }) : "",
   };
 
   const access = workers ?? { host: "127.0.0.1", port: 0, secret: randomBytes(32).toString("hex") };

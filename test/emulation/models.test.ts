@@ -11,14 +11,16 @@ const MODELS = [
   { name: "MLA with its tokens split", model: "variants/mla", split: 2 },
   { name: "experts", model: "families/deepseek-v3", split: 1 },
   { name: "windows", model: "families/gemma3", split: 1 },
+  { name: "GPT-2", model: "families/gpt2", split: 1 },
+  { name: "EL-attention", model: "families/gpt2", split: 1, elAttention: "on" as const },
 ];
 
-describe.each(MODELS)("$name", ({ model, split }) => {
+describe.each(MODELS)("$name", ({ model, split, elAttention }) => {
   const reference = readReference(`${model}/reference.json`);
 
   async function serve(exact: boolean) {
     const sizes = { tensorParallelSize: 2, decodeContextParallelSize: split, maxNumSeqs: 4, maxNumBatchedTokens: 80 };
-    const server = await serveModel(fixturePath(model), { ...sizes, devices: ["cuda"], exact });
+    const server = await serveModel(fixturePath(model), { ...sizes, elAttention, devices: ["cuda"], exact });
     const { ranks } = server.status();
     expect(ranks.map(({ deviceName }) => deviceName)).toEqual([0, 1].map((at) => `cuda:${at} (Emulation, not a GPU)`));
     expect(new Set([process.pid, ...ranks.map(({ pid }) => pid)]).size).toBe(3);

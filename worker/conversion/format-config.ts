@@ -8,6 +8,7 @@ const DTYPES = { F32: "float32", F16: "float16", BF16: "bfloat16" };
 function keysOfKind(attention: AttentionConfig): object {
   switch (attention.kind) {
     case "grouped":
+    case "input":
       return { head_dim: attention.headSize, bias: attention.bias };
     case "tied":
       return {

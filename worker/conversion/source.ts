@@ -19,6 +19,9 @@ function obstacles(config: ModelConfig): string[] {
   const found = [
     otherKind && `${otherKind} attention, not plain keys and values`,
     attentions.some((one) => one.kind === "grouped" && one.headNorms) && "a norm on each query and key head",
+    attentions.some((one) => one.kind === "grouped" && one.composed) && "a norm on each head's output",
+    config.learnedPositions && "learned positions",
+    config.layerNorms && "LayerNorm",
     attentions.some(({ window }) => window) && "a sliding window",
     config.layers.some(({ mlp }) => mlp.kind === "experts") && "a mixture of experts",
     config.outputNorms && "norms on the outputs of attention and the MLP",

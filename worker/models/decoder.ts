@@ -1,15 +1,17 @@
 import { branchColumns } from "../../common/model/shard-plan.ts";
-import { type AttentionWeights, type BranchNorms, modelSlices } from "../../common/model/weights.ts";
+import { type AttentionWeights, type BranchNorms, modelSlices, type NormSlices } from "../../common/model/weights.ts";
 import type { Matrix } from "../../kernels/device.ts";
 import type { View } from "../../kernels/view.ts";
 import { loadGroupedAttention } from "./attention/grouped.ts";
+import { loadInputAttention } from "./attention/input.ts";
 import { loadLatentAttention } from "./attention/latent.ts";
 import { loadTiedAttention } from "./attention/tied.ts";
 import { loadVirtualAttention } from "./attention/virtual.ts";
 import { type AttentionBranch, inOrder, type LoadContext, type Stage } from "./context.ts";
 import { loadExperts } from "./experts.ts";
 import { loadMlp } from "./mlp.ts";
-import { loadNorm } from "./norm.ts";
+import { loadStreamNorm, type StreamNorm } from "./norm.ts";
+import { loadLearnedPositions } from "./positions.ts";
 import { Rotary } from "./rotary.ts";
 
 /** This rank's share of a decoder-only transformer. */
@@ -17,7 +19,7 @@ export interface Decoder {
   /** Takes the batch's tokens through every layer, into `hidden`, which all ranks then hold whole. */
   forward: Stage;
   hidden: View;
-  finalNorm: View;
+  finalNorm: StreamNorm;
   /** This rank's part of the vocabulary. */
   head: Matrix;
 }
@@ -26,6 +28,8 @@ function loadAttention(context: LoadContext, attention: AttentionWeights, branch
   switch (attention.kind) {
     case "grouped":
       return loadGroupedAttention(context, attention, branch);
+    case "input":
+      return loadInputAttention(context, attention, branch);
     case "tied":
       return loadTiedAttention(context, attention, branch);
     case "latent":
@@ -48,13 +52,18 @@ export async function loadDecoder(context: LoadContext, attentionInputs: readonl
     ? (program, { rows }) => program.allGather(rows, columnsByRank, output)
     : (program, { rows }) => program.allReduce(rows, output);
 
+  const norming = async (norm: NormSlices, source: View, target: View): Promise<Stage> => {
+    const apply = await loadStreamNorm(context, norm);
+    return (program, { rows }) => apply(program, rows, source, target);
+  };
+
   /** Each rank computes part of a branch; the whole joins the residual stream. */
   const residual = async (norms: BranchNorms, branch: Stage): Promise<Stage> =>
     inOrder(
-      await loadNorm(context, [norms.input], hidden, input),
+      await norming(norms.input, hidden, input),
       branch,
       combine,
-      norms.output && (await loadNorm(context, [norms.output], output)),
+      norms.output && (await norming(norms.output, output, output)),
       (program, { rows }) => program.add(rows, output, hidden),
     );
 
@@ -79,10 +88,11 @@ export async function loadDecoder(context: LoadContext, attentionInputs: readonl
     program.embed(rows, embedding, shard.vocabulary.start, tokens, config.embeddingScale, hidden);
     program.allReduce(rows, hidden);
   };
+  const place = slices.positions && (await loadLearnedPositions(context, slices.positions, hidden));
   return {
-    forward: inOrder(embed, ...Array.from(rotaries.values(), ({ prepare }) => prepare), ...layers),
+    forward: inOrder(embed, place, ...Array.from(rotaries.values(), ({ prepare }) => prepare), ...layers),
     hidden,
-    finalNorm: await weights.vector([slices.finalNorm], config.normOffset),
+    finalNorm: await loadStreamNorm(context, slices.finalNorm),
     head,
   };
 }

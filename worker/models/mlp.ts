@@ -1,16 +1,25 @@
-import type { MlpSlices } from "../../common/model/mlp-weights.ts";
+import type { DenseSlices } from "../../common/model/mlp-weights.ts";
+import type { View } from "../../kernels/view.ts";
 import { innerColumns, loadClosing } from "./closing.ts";
 import { type Branch, inOrder, type LoadContext, type Stage } from "./context.ts";
 import { loadProjections } from "./linear.ts";
 
-/** This rank's share of a gated MLP. */
-export async function loadMlp(context: LoadContext, slices: MlpSlices, { input, output }: Branch): Promise<Stage> {
-  const width = slices.gate.weight.rows.count;
-  const gates = context.workspace.floats("gates", width);
-  const inner = context.workspace.floats("inner", width);
+async function loadInner(context: LoadContext, { gate, up }: DenseSlices, input: View, inner: View): Promise<Stage> {
+  const { activation } = context.config;
+  if (!gate) {
+    const projection = await loadProjections(context, [input, up, inner]);
+    return inOrder(projection, (program, { rows }) => program.activate(rows, activation, inner));
+  }
+  const gates = context.workspace.floats("gates", inner.width);
+  const projections = await loadProjections(context, [input, gate, gates], [input, up, inner]);
+  return inOrder(projections, (program, { rows }) => program.gate(rows, activation, gates, inner));
+}
+
+/** This rank's share of an MLP. */
+export async function loadMlp(context: LoadContext, slices: DenseSlices, { input, output }: Branch): Promise<Stage> {
+  const inner = context.workspace.floats("inner", slices.up.weight.rows.count);
   return inOrder(
-    await loadProjections(context, [input, slices.gate, gates], [input, slices.up, inner]),
-    (program, { rows }) => program.gate(rows, context.config.activation, gates, inner),
-    await loadClosing(context, inner, innerColumns(context, slices.gate.weight.shape[0]), slices.down, output),
+    await loadInner(context, slices, input, inner),
+    await loadClosing(context, inner, innerColumns(context, slices.up.weight.shape[0]), slices.down, output),
   );
 }

@@ -26,7 +26,6 @@ export class OutputHead {
   private readonly logits: View;
   private readonly products: Product[];
   private readonly vocabularyByRank: ColumnRange[];
-  private readonly epsilon: number;
   private readonly samples: boolean;
 
   constructor(
@@ -41,7 +40,6 @@ export class OutputHead {
     const output = this.logits.columns(shard.vocabulary.start, shard.vocabulary.count);
     this.products = [{ input: this.selected, matrix: decoder.head, output }];
     this.vocabularyByRank = shards.map(({ vocabulary }) => vocabulary);
-    this.epsilon = config.normEpsilon;
     this.samples = shard.rank === 0;
   }
 
@@ -73,7 +71,7 @@ export class OutputHead {
     for (let first = 0; first < this.rowCount; first += this.rowsPerPass) {
       const rows = Math.min(this.rowsPerPass, this.rowCount - first);
       program.gatherRows(rows, decoder.hidden, batchRows, this.rows, first, selected);
-      program.rmsNorm(rows, selected, decoder.finalNorm, this.epsilon, selected);
+      decoder.finalNorm(program, rows, selected, selected);
       program.matmul(rows, this.products);
       program.allGather(rows, this.vocabularyByRank, logits);
       if (this.samples) this.sampling.record(program, rows, logits, first);

@@ -7,6 +7,7 @@ import { UserError } from "../../errors.ts";
 import { cacheDirectory, packageRoot } from "../../installation.ts";
 import { globalLayers, unitCount } from "../../model/cache-units.ts";
 import type { ModelConfig } from "../../model/config.ts";
+import { usesElAttention } from "../../model/el-attention.ts";
 import { readJsonFile } from "../../text-file.ts";
 import {
   ARTIFACT_VERSION,
@@ -16,6 +17,7 @@ import {
   type ByteMatrix,
   CALIBRATED_METHODS,
   type CalibratedMethod,
+  METHODS_OF_ANY_CACHE,
 } from "./format.ts";
 
 const pathUnder = (root: string, fingerprint: string, method: string) =>
@@ -76,6 +78,8 @@ function fitsModel(artifact: Artifacts, config: ModelConfig): boolean {
   });
 }
 
+const usableMethods = (config: ModelConfig) => (usesElAttention(config) ? METHODS_OF_ANY_CACHE : CALIBRATED_METHODS);
+
 export async function readArtifact(path: string, config: ModelConfig, fingerprint: string): Promise<Artifacts> {
   const { version, method, model, data } = parse(artifactFile, await readJsonFile(path), path);
   if (version > ARTIFACT_VERSION) {
@@ -90,6 +94,9 @@ export async function readArtifact(path: string, config: ModelConfig, fingerprin
       `${path} was made for another model, ${JSON.stringify(model.name)} (fingerprint ${model.fingerprint}, not ${fingerprint}); make one for this model with \`headshard calibrate ${known}\``,
     );
   }
+  if (!usableMethods(config).includes(known)) {
+    throw new UserError(`${path} describes ordinary keys and values, so it needs --el-attention off`);
+  }
   const artifact: Artifacts = { [known]: parse(artifactData[known], data, path) };
   if (!fitsModel(artifact, config)) throw new UserError(`${path} does not fit the model's layers and heads`);
   return artifact;
@@ -102,7 +109,7 @@ export async function findArtifacts(checkpoint: Checkpoint, named: readonly stri
   const take = async (path: string) =>
     Object.assign(artifacts, await readArtifact(path, checkpoint.config, fingerprint));
   for (const path of named) await take(path);
-  for (const method of CALIBRATED_METHODS) {
+  for (const method of usableMethods(checkpoint.config)) {
     const found = [cacheDirectory(), packageRoot].map((root) => pathUnder(root, fingerprint, method)).find(existsSync);
     if (found && !artifacts[method]) await take(found);
   }

@@ -93,6 +93,9 @@ export const artifactData = {
 export type CalibratedMethod = keyof typeof artifactData;
 export const CALIBRATED_METHODS = Object.keys(artifactData) as CalibratedMethod[];
 
+/** The others describe ordinary keys, or their heads or logits, and EL-attention has none of those. */
+export const METHODS_OF_ANY_CACHE: readonly CalibratedMethod[] = ["trianglemix", "attention-predictor"];
+
 /** What a server has found for its model. */
 export type Artifacts = { [Method in CalibratedMethod]?: z.output<(typeof artifactData)[Method]> };
 

@@ -1,3 +1,4 @@
+import { UserError } from "../../errors.ts";
 import { budget, DEFAULT_BUDGET, entriesByContext } from "../budget.ts";
 import { requireArtifact } from "../setting.ts";
 import { count, oneOf, share } from "../spec.ts";
@@ -12,9 +13,14 @@ export const locret = retentionMethod({
     positions: oneOf("renumbered", "original").default("renumbered"),
   },
   prepare({ budget, chunk, tail, stabilizers, positions }, setting) {
+    const renumbers = positions === "renumbered";
+    if (renumbers && setting.config.learnedPositions) {
+      throw new UserError(
+        "locret renumbers keys by rotating them, which learned positions do not allow; set positions=original",
+      );
+    }
     const artifact = requireArtifact(setting, "locret");
     const entriesFor = entriesByContext(budget, tail + 1);
-    const renumbers = positions === "renumbered";
     return {
       extendsContext: renumbers,
       plan({ prompt: { length }, maxLength }) {

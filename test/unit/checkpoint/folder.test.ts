@@ -96,7 +96,7 @@ describe("a description", () => {
 
 describe("refusals", () => {
   test.each<[RegExp, object]>([
-    [/unsupported architecture "gpt2"/, { model_type: "gpt2" }],
+    [/unsupported architecture "bloom"/, { model_type: "bloom" }],
     [/"LlamaForSequenceClassification"/, { architectures: ["LlamaForSequenceClassification"] }],
     [/quantization_config \("awq"\)/, { quantization_config: { quant_method: "awq" } }],
     [/hidden_act "gelu"/, { hidden_act: "gelu" }],

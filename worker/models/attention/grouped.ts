@@ -5,12 +5,13 @@ import { type AttentionBranch, inOrder, type LoadContext, type Stage } from "../
 import { loadProjections } from "../linear.ts";
 import { loadNorm } from "../norm.ts";
 import { attendCache } from "./attend.ts";
+import { loadComposedProjections } from "./composed.ts";
 import { storeParts } from "./store.ts";
 
 /** MHA, GQA and MQA. An entry is the rotated key, then the value. */
 export async function loadGroupedAttention(
   context: LoadContext,
-  { slices, headSize, scale }: GroupedAttention & { slices: GroupedSlices },
+  { slices, headSize, scale, composed }: GroupedAttention & { slices: GroupedSlices },
   { input, output, cache, rotary }: AttentionBranch,
 ): Promise<Stage> {
   const { workspace, shard } = context;
@@ -21,12 +22,14 @@ export async function loadGroupedAttention(
   const { store, first, second } = storeParts(context, cache, keys.heads, values.heads);
 
   return inOrder(
-    await loadProjections(
-      context,
-      [input, slices.query, queries.flat],
-      [input, slices.key, keys.flat],
-      [input, slices.value, values.flat],
-    ),
+    slices.composed
+      ? await loadComposedProjections(context, slices, slices.composed, input, [queries.flat, keys.flat, values.flat])
+      : await loadProjections(
+          context,
+          [input, slices.query, queries.flat],
+          [input, slices.key, keys.flat],
+          [input, slices.value, values.flat],
+        ),
     slices.headNorms && (await loadNorm(context, [slices.headNorms.query], queries.heads)),
     slices.headNorms && (await loadNorm(context, [slices.headNorms.key], keys.heads)),
     rotary.rotate(queries.heads, keys.heads),
@@ -37,6 +40,8 @@ export async function loadGroupedAttention(
       scale,
       output: mixed.heads,
     }),
+    slices.composed &&
+      (await loadNorm(context, [slices.composed.outputNorm], mixed.heads, mixed.heads, composed?.normEpsilon)),
     await loadAttentionOutput(context, mixed.flat, slices.output, output),
   );
 }

@@ -11,19 +11,33 @@ export interface Stored {
   second: CachedColumns;
 }
 
-/** Caches two things per token: side by side in one entry or, if the layer has two planes, one in each. */
-export function storeParts(
-  { workspace, cache: kv }: LoadContext,
-  { group, planes }: LayerCache,
-  first: View,
-  second: View,
-): Stored {
-  const [cache, secondPlane] = planes;
-  const needPages = ({ directory, segments }: Batch) => {
-    if (!kv.pager) return;
-    for (const [pool, page] of directory.pagesToFavour(planes)) kv.pager.favour(pool, page);
-    kv.pager.need(directory.wants(0, segments.length, planes, true));
+function needPagesOf({ cache: kv }: LoadContext, { planes }: LayerCache, { directory, segments }: Batch): void {
+  if (!kv.pager) return;
+  for (const [pool, page] of directory.pagesToFavour(planes)) kv.pager.favour(pool, page);
+  kv.pager.need(directory.wants(0, segments.length, planes, true));
+}
+
+/** Caches one thing per token, as a whole entry. */
+export function storeWhole(
+  context: LoadContext,
+  layer: LayerCache,
+  source: View,
+): { store: Stage; entries: CachedColumns } {
+  const [cache] = layer.planes;
+  return {
+    store(program, batch) {
+      needPagesOf(context, layer, batch);
+      program.append(batch.rows, source, batch.directory.groups[layer.group], cache);
+    },
+    entries: { cache, columns: { start: 0, count: source.width } },
   };
+}
+
+/** Caches two things per token: side by side in one entry or, if the layer has two planes, one in each. */
+export function storeParts(context: LoadContext, layer: LayerCache, first: View, second: View): Stored {
+  const { group, planes } = layer;
+  const [cache, secondPlane] = planes;
+  const needPages = (batch: Batch) => needPagesOf(context, layer, batch);
   const firstColumns = { cache, columns: { start: 0, count: first.width } };
   if (secondPlane) {
     return {
@@ -37,7 +51,7 @@ export function storeParts(
       second: { cache: secondPlane, columns: { start: 0, count: second.width } },
     };
   }
-  const entries = workspace.heads("entries", cache.count, cache.pool.width).heads;
+  const entries = context.workspace.heads("entries", cache.count, cache.pool.width).heads;
   const firstPlace = entries.columns(0, first.width);
   const secondPlace = entries.columns(first.width, second.width);
   return {
