@@ -93,6 +93,10 @@ export interface GenerateSettings {
   maxTokens?: number;
   /** How many choices to sample. Default: 1. */
   n?: number;
+  /** The choices are the best replies that a search of `n` beams finds, in order. */
+  useBeamSearch?: boolean;
+  /** A beam's log-probability is divided by its length, with the prompt, to this power. Default: 1. */
+  lengthPenalty?: number;
   sampling?: Sampling;
   policies?: Policies;
   /** The reply ends before the first of these to appear in it. */

@@ -8,6 +8,7 @@ import type {
   StepPlan,
   StepResult,
 } from "../proto/generated/headshard/worker/v1/worker.ts";
+import { ForkCopier } from "./kv/forks.ts";
 import type { KvCache } from "./kv/kv-cache.ts";
 import { PageDirectoryWriter } from "./kv/page-directory.ts";
 import type { SequenceCache } from "./kv/sequence-cache.ts";
@@ -35,6 +36,7 @@ export class Rank {
   private readonly batch: Batch;
   private readonly head: OutputHead;
   private readonly policies: Policies;
+  private readonly forks: ForkCopier;
 
   constructor(
     context: LoadContext,
@@ -49,6 +51,7 @@ export class Rank {
     this.batch = { rows: 0, segments: [], tokens: device.ints(), positions, directory: this.directory };
     this.policies = new Policies(context, this.directory);
     this.head = new OutputHead(context, decoder);
+    this.forks = new ForkCopier(device, this.cache.layers);
   }
 
   async step(plan: StepPlan): Promise<StepResult> {
@@ -56,6 +59,10 @@ export class Rank {
     this.keepBlocks(plan);
     if (this.cache.pager) await this.cache.publish();
     this.applyChanges(plan);
+    const forks = plan.openSequences.flatMap(({ sequenceId, fork }) =>
+      fork ? { parent: this.sequence(fork.parentId).cache, child: this.sequence(sequenceId).cache } : [],
+    );
+    if (forks.length > 0) await this.forks.copy(forks);
 
     const reports: KvReport[] = [];
     const started = performance.now();
@@ -114,6 +121,7 @@ export class Rank {
     for (const id of plan.evictBlocks) this.cache.evictBlock(id);
     // Every sequence gives back before any takes, so that the pool is never short in between.
     for (const { sequenceId, position } of [...plan.pauses, ...plan.acts, ...plan.chunks]) {
+      if (plan.openSequences.some((opening) => opening.fork && opening.sequenceId === sequenceId)) continue;
       const { cache } = this.sequence(sequenceId);
       if (position > cache.position) throw new Error(`sequence ${sequenceId} has not reached position ${position}`);
       cache.moveTo(position);

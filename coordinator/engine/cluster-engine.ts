@@ -6,6 +6,7 @@ import type { SequenceEvent } from "../scheduler/scheduler.ts";
 import { Sequence } from "../scheduler/sequence.ts";
 import type { Capacity } from "./capacity.ts";
 import {
+  type Branch,
   DEFAULT_QUEUE_DEPTH,
   DEFAULT_RECOVERY_TIMEOUT_SECONDS,
   type Engine,
@@ -19,6 +20,7 @@ import {
 import { OpenRequests } from "./open-requests.ts";
 import type { Replica, ReplicaOwner } from "./replica.ts";
 import { byCost } from "./routing.ts";
+import { SteeredBranch } from "./steered-branch.ts";
 import { UpdateStream } from "./update-stream.ts";
 
 /** Keeps the replicas filled with groups. */
@@ -81,23 +83,15 @@ export class ClusterEngine implements Engine, ReplicaOwner {
   }
 
   generate(request: TokenRequest, signal: AbortSignal): AsyncIterable<TokenUpdate> {
-    const { blockSize, decodeContextParallelSize, speculativeConfig } = this.options;
-    if (this.closed || this.hasGivenUp || (request.background && !request.admitted)) this.checkAvailable();
-    else if (!request.admitted) this.checkRoom(1);
-    if (signal.aborted) return new UpdateStream(signal, () => {});
-    const sequence = new Sequence(request, blockSize * decodeContextParallelSize, speculativeConfig);
-    this.place(sequence);
-    sequence.masks?.open({
-      // It may have moved since it asked.
-      onReady: () => {
-        for (const replica of this.fleet.replicas) replica.wake();
-      },
-      onFailure: (error) => {
-        this.withdraw(sequence);
-        this.requests.deliver({ sequence, error });
-      },
+    return this.submit(this.accept(request), signal);
+  }
+
+  branch(request: TokenRequest, signal: AbortSignal): Branch {
+    const root = this.accept({ ...request, steered: true });
+    return new SteeredBranch(root, this.submit(root, signal), {
+      open: (fork) => this.submitFork(fork, signal),
+      resume: (sequence) => this.goOn(sequence),
     });
-    return this.requests.open(sequence, signal, () => this.withdraw(sequence));
   }
 
   status(): ReplicaStatus[] {
@@ -159,6 +153,49 @@ export class ClusterEngine implements Engine, ReplicaOwner {
     if (this.serving().length > 0) for (const sequence of all) this.move(sequence);
     else if (this.hasGivenUp) this.giveUpOn(sequences);
     else this.parked.push(...sequences);
+  }
+
+  private accept(request: TokenRequest): Sequence {
+    const { blockSize, decodeContextParallelSize, speculativeConfig } = this.options;
+    if (this.closed || this.hasGivenUp || (request.background && !request.admitted)) this.checkAvailable();
+    else if (!request.admitted) this.checkRoom(1);
+    return new Sequence(request, blockSize * decodeContextParallelSize, speculativeConfig);
+  }
+
+  private submit(sequence: Sequence, signal: AbortSignal): UpdateStream {
+    if (signal.aborted) return new UpdateStream(signal, () => {});
+    this.place(sequence);
+    sequence.masks?.open({
+      // It may have moved since it asked.
+      onReady: () => {
+        for (const replica of this.fleet.replicas) replica.wake();
+      },
+      onFailure: (error) => {
+        this.withdraw(sequence);
+        this.requests.deliver({ sequence, error });
+      },
+    });
+    return this.requests.open(sequence, signal, () => this.withdraw(sequence));
+  }
+
+  private submitFork(fork: Sequence, signal: AbortSignal): UpdateStream {
+    if (signal.aborted) return new UpdateStream(signal, () => {});
+    const updates = this.requests.open(fork, signal, () => this.withdraw(fork));
+    const home = this.replicaRunning(fork.parent);
+    if (home?.state === "ready") home.take(fork);
+    else this.onOrphans([fork]);
+    return updates;
+  }
+
+  private goOn(sequence: Sequence): void {
+    if (!this.requests.has(sequence)) return;
+    const home = this.replicaRunning(sequence);
+    if (home) home.wake();
+    else this.onOrphans([sequence]);
+  }
+
+  private replicaRunning(sequence: Sequence | undefined): Replica | undefined {
+    return this.fleet.replicas.find(({ scheduler }) => scheduler?.running.some((other) => other === sequence));
   }
 
   private serving(): Replica[] {

@@ -91,6 +91,8 @@ export interface TokenRequest {
   background?: boolean;
   /** A further choice of a request that was accepted, which neither a full queue nor a drain may cut short. */
   admitted?: boolean;
+  /** Set by `Engine.branch`. */
+  steered?: boolean;
   /** For the log. */
   requestId?: string;
 }
@@ -129,6 +131,17 @@ export interface TokenUpdate {
   kept?: KeptByUnit[];
   /** In the first update only: how long the request waited for its first step. */
   queueSeconds?: number;
+}
+
+/** A request that waits after each token but its last, for its reader to choose that token among the alternatives. */
+export interface Branch {
+  /** One token. Once at the start, and once after each `choose`. */
+  next(): Promise<TokenUpdate>;
+  choose(token: number): void;
+  /** A copy that has chosen this token, and shares what KV it can. Neither a full queue nor a drain refuses it. */
+  fork(token: number): Branch;
+  /** Frees it, if it has not ended. */
+  close(): void;
 }
 
 /** No replica can serve, or the server is shutting down. Another try may succeed. */
@@ -197,6 +210,8 @@ export interface Engine {
    * frees the request; an abort makes the iteration throw the signal's reason.
    */
   generate(request: TokenRequest, signal: AbortSignal): AsyncIterable<TokenUpdate>;
+  /** The same, for a request with no policy, restriction or penalty. The signal frees its forks too. */
+  branch(request: TokenRequest, signal: AbortSignal): Branch;
   status(): ReplicaStatus[];
   /** Requests that wait for a replica to come back, and so are in no replica's counts. */
   readonly unplaced: number;

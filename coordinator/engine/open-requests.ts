@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn } from "node:timers/promises";
 import type { SequenceEvent } from "../scheduler/scheduler.ts";
 import type { Sequence } from "../scheduler/sequence.ts";
-import { OverloadedError, type TokenUpdate } from "./engine.ts";
+import { OverloadedError } from "./engine.ts";
 import { UpdateStream } from "./update-stream.ts";
 
 export interface QueueLimits {
@@ -30,6 +30,10 @@ export class OpenRequests {
     return [...this.tickets.keys()];
   }
 
+  has(sequence: Sequence): boolean {
+    return this.tickets.has(sequence);
+  }
+
   checkRoom(count: number, limits: QueueLimits): void {
     const { liveCount, queuedTokens } = this;
     // A request with more choices than the limit would otherwise be told to try again for ever.
@@ -46,13 +50,15 @@ export class OpenRequests {
   }
 
   /** `onAbandon` is called if the reader gives up before the end. */
-  open(sequence: Sequence, signal: AbortSignal, onAbandon: () => void): AsyncIterable<TokenUpdate> {
+  open(sequence: Sequence, signal: AbortSignal, onAbandon: () => void): UpdateStream {
     const stream = new UpdateStream(signal, () => {
       this.forget(sequence);
       onAbandon();
     });
-    this.tickets.set(sequence, { stream, arrivedAt: performance.now(), isAnswered: false });
-    this.count(sequence, 1, 1);
+    // A fork has no prompt to wait for.
+    const isAnswered = sequence.hasStarted;
+    this.tickets.set(sequence, { stream, arrivedAt: performance.now(), isAnswered });
+    this.count(sequence, 1, isAnswered ? 0 : 1);
     this.readers.add(stream.read);
     void stream.read.then(() => this.readers.delete(stream.read));
     return stream;

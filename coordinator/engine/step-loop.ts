@@ -12,8 +12,8 @@ export interface StepListener {
   onIdle(): void;
 }
 
-/** Most masks take a small part of this. A sequence whose mask takes longer sits the next step out. */
-const MASK_WAIT_MS = 2;
+/** Most masks and choices take a small part of this. A sequence that is held longer sits the next step out. */
+const HOLD_MS = 2;
 
 /** Carries a scheduler's plans to one group of ranks and their tokens back, for as long as that group lives. */
 export class StepLoop {
@@ -22,7 +22,7 @@ export class StepLoop {
   /** A step is in flight, or about to be planned. */
   private stepping = false;
   private stopped = false;
-  /** The next plan waits a moment for these sequences' masks. */
+  /** The next plan waits a moment for these sequences' masks, or their readers' choices. */
   private hold?: { sequences: Sequence[]; timer: NodeJS.Timeout };
   /** To the step in flight, by rank. */
   private results = new Map<number, StepResult>();
@@ -35,7 +35,7 @@ export class StepLoop {
   ) {}
 
   wake(): void {
-    if (this.hold?.sequences.every(({ awaitsMask }) => !awaitsMask)) this.sendNextPlan();
+    if (this.hold?.sequences.every(({ isHeld }) => !isHeld)) this.sendNextPlan();
     if (this.stepping) return;
     this.stepping = true;
     // Waiting out this turn of the event loop lets requests that arrive together share the first step.
@@ -55,8 +55,8 @@ export class StepLoop {
       blamed = 0;
       const events = this.scheduler.complete(results.get(0)?.chunks ?? [], [...results.values()]);
       this.undelivered.push(...events);
-      const sequences = events.map(({ sequence }) => sequence).filter(({ awaitsMask }) => awaitsMask);
-      if (sequences.length > 0) this.hold = { sequences, timer: setTimeout(() => this.sendNextPlan(), MASK_WAIT_MS) };
+      const sequences = events.map(({ sequence }) => sequence).filter(({ isHeld }) => isHeld);
+      if (sequences.length > 0) this.hold = { sequences, timer: setTimeout(() => this.sendNextPlan(), HOLD_MS) };
       else this.sendNextPlan();
       // HTTP/2 writes the plan later in this turn. A reader woken now would run first, with the ranks idle.
       setImmediate(() => this.deliver());

@@ -1,6 +1,7 @@
-import type { ScoredToken, TokenRequest, TokenUpdate } from "../engine/engine.ts";
+import type { ScoredToken, TokenUpdate } from "../engine/engine.ts";
 import { ChoiceMeter } from "../metrics/choice-meter.ts";
 import { RequestTrace } from "../metrics/request-trace.ts";
+import { BeamSearch } from "./beams/search.ts";
 import { appendPiece, type Choice, totalUsage, type Usage } from "./choice.ts";
 import { ChoiceBuilder } from "./choice-builder.ts";
 import { blamingPolicies } from "./policies.ts";
@@ -13,7 +14,9 @@ export type PieceSink = (piece: Choice) => Promise<void> | undefined;
 
 /** One choice on its way through the engine. */
 interface Run {
-  job: TokenRequest;
+  job: Job;
+  /** Among the choices of its prompt. */
+  place: number;
   builder: ChoiceBuilder;
   meter: ChoiceMeter;
   /** Its own, so that a failure in one choice can free the others. */
@@ -25,6 +28,8 @@ interface Family {
   leader: Run;
   updates: AsyncIterable<TokenUpdate>;
   heldBack: Run[];
+  /** If set, it gives all the choices. */
+  search?: BeamSearch;
 }
 
 /** A request that the engine has accepted. Read it once, with `stream` or `collect`. */
@@ -98,21 +103,23 @@ export class Generation {
   }
 
   private addFamily(first: Job, request: GenerationRequest, trace: RequestTrace): void {
-    const { text, tallies } = this.model;
+    const { engine, text, tallies } = this.model;
     const [leader, ...heldBack] = [first, ...siblingsOf(first, this.choicesPerPrompt)].map((job, place) => ({
       job,
+      place,
       builder: new ChoiceBuilder(text.tokenizer, request, this.runs.length + place, job),
       meter: new ChoiceMeter(tallies, trace),
       controller: new AbortController(),
     }));
     this.runs.push(leader, ...heldBack);
-    this.families.push({ leader, updates: this.submit(leader), heldBack });
+    const search = first.beams && new BeamSearch(engine, first, first.beams, leader.controller.signal);
+    this.families.push({ leader, updates: this.submit(leader, search), heldBack, search });
     this.countHeldBack(leader, heldBack.length);
     this.tokens.prompt += first.prompt.length;
   }
 
-  private submit({ job, controller }: Run): AsyncIterable<TokenUpdate> {
-    return blamingPolicies(() => this.model.engine.generate(job, controller.signal));
+  private submit({ job, place, controller }: Run, search: BeamSearch | undefined): AsyncIterable<TokenUpdate> {
+    return search?.updatesOf(place) ?? blamingPolicies(() => this.model.engine.generate(job, controller.signal));
   }
 
   private countHeldBack({ job }: Run, change: number): void {
@@ -130,7 +137,7 @@ export class Generation {
       const follow = (relaying: Promise<void>) => relaying.then(() => --unfinished === 0 && resolve(), reject);
       const relaySibling = async (run: Run, promptScores: ScoredToken[] | undefined) => {
         run.meter.released();
-        await this.relay(run, this.submit(run), sink, (first) => ({ ...first, promptScores }));
+        await this.relay(run, this.submit(run, family.search), sink, (first) => ({ ...first, promptScores }));
       };
       follow(
         this.relay(family.leader, family.updates, sink, (first) => {

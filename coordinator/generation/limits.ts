@@ -20,6 +20,8 @@ export const limits = {
   stopTokens: 1024,
   logitBiasEntries: 1024,
   topLogprobs: 20,
+  /** In either direction. */
+  lengthPenalty: 10,
   cacheSaltLength: 1024,
   /** In a report of kept tokens: the tokens of prompt and reply, times the heads of all layers. */
   keptEntries: 4 * 1024 * 1024,

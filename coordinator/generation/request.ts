@@ -38,6 +38,10 @@ export interface GenerationRequest {
   prompts: readonly PromptInput[];
   /** Choices for each prompt, which take neighbouring indices. Default: 1. */
   n?: number;
+  /** The choices are then the best replies that a search of `n` beams finds, in order. */
+  useBeamSearch?: boolean;
+  /** A beam's log-probability is divided by its length, with the prompt, to this power. Default: 1. */
+  lengthPenalty?: number;
   maxTokens?: number;
   /** Stands in for an absent `maxTokens`, as far as the prompt leaves room. Default: all the room. */
   defaultMaxTokens?: number;

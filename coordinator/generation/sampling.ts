@@ -63,6 +63,14 @@ export function resolveSampling(model: ServedModel, request: SamplingRequest): O
   return { ...settings, logitBias: resolveLogitBias(model, request.logitBias ?? {}) };
 }
 
+/** The fields with which a request asks for something else than the model's own distribution. */
+export function settingsThatShapeDraws(request: SamplingRequest): string[] {
+  const given = { ...request, topK: Math.max(0, request.topK ?? 0) };
+  const changed = settingNames.filter((name) => (given[name] ?? rules[name].neutral) !== rules[name].neutral);
+  const isBiased = Object.keys(request.logitBias ?? {}).length > 0;
+  return [...changed.map((name) => rules[name].param), ...(isBiased ? ["logit_bias"] : [])];
+}
+
 export function resolveSeed(seed: bigint | undefined): bigint {
   if (seed === undefined) return getRandomValues(new BigUint64Array(1))[0];
   if (BigInt.asIntN(64, seed) !== seed) throw new InvalidRequestError("seed must be a signed 64-bit integer.", "seed");

@@ -1,4 +1,5 @@
 import type { TokenRequest } from "../engine/engine.ts";
+import { type BeamSettings, resolveBeams } from "./beams/settings.ts";
 import { planReply, type ReplyPlan } from "./chat/reply-plan.ts";
 import { planCalls } from "./chat/tools.ts";
 import { checkCount, InvalidRequestError } from "./errors.ts";
@@ -18,6 +19,7 @@ export interface Job extends TokenRequest {
   /** The prompt's text, if the client sent text and all of it is kept. */
   written?: string;
   reply: ReplyPlan;
+  beams?: BeamSettings;
 }
 
 /** Checks every value, the cheap ones and the queue before any tokenizing, and makes the engine's request for each prompt's first choice. */
@@ -49,6 +51,7 @@ export async function toTokenRequests(
   const scoreFrom = resolveScoreFrom(request.scoreFrom);
   const priority = checkPriority(request.priority);
   const policies = resolvePolicies(model.policies, request.policies);
+  const beams = resolveBeams(request, policies, model.config.vocabularySize);
   checkRoom(model, request);
 
   const jobs: Job[] = [];
@@ -60,6 +63,7 @@ export async function toTokenRequests(
     const job = {
       ...prepared,
       reply,
+      beams,
       sampling: { ...sampling, seed },
       stopTokens,
       topLogprobs: promptLogprobs === undefined ? topLogprobs : Math.max(promptLogprobs, topLogprobs ?? 0),

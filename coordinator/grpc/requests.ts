@@ -12,6 +12,8 @@ export function toGenerationRequest(request: api.GenerateRequest): GenerationReq
     prompts: inputs,
     ...(request.chat && toToolSettings(request.chat)),
     n: request.n || undefined,
+    useBeamSearch: request.useBeamSearch,
+    lengthPenalty: request.lengthPenalty ?? undefined,
     maxTokens: request.maxTokens ?? undefined,
     sampling: request.sampling ? toSampling(request.sampling) : {},
     stop: request.stop,

@@ -26,6 +26,8 @@ const isPolicySlot = ([slot, spec]: [string, unknown]) =>
 export const generationFields = z.object({
   model: z.string().optional(),
   n: z.number().optional(),
+  use_beam_search: z.boolean().optional(),
+  length_penalty: z.number().optional(),
   best_of: z.number().optional(),
   max_tokens: z.number().optional(),
   max_completion_tokens: z.number().optional(),
@@ -80,6 +82,8 @@ export function sharedSettings(fields: GenerationFields): Omit<GenerationRequest
   }
   return {
     n: fields.n,
+    useBeamSearch: fields.use_beam_search,
+    lengthPenalty: fields.length_penalty,
     maxTokens: fields.max_completion_tokens ?? fields.max_tokens,
     truncatePrompt: fields.truncate_prompt_tokens,
     truncationSide: fields.truncation_side,

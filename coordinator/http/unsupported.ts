@@ -9,7 +9,6 @@ export const unsupportedInGeneration: Unsupported = {
   // OpenAI's
   suffix: [""],
   // vLLM's
-  use_beam_search: [false],
   bad_words: [[]],
   prompt_embeds: [],
   logits_processors: [[]],

@@ -4,13 +4,18 @@ const digestOf = (text: string) => createHash("sha256").update(text).digest("bas
 
 /** Names each full block of a growing token list by a salt, its tokens and all those before. Each is hashed once. */
 export class BlockHashes {
-  private readonly hashes: string[] = [];
+  private hashes: string[] = [];
 
   constructor(
     private readonly tokens: readonly number[],
     private readonly blockSize: number,
     private readonly salt = "",
   ) {}
+
+  /** Saves hashing again the blocks of a list that starts alike, as far as that has been hashed. */
+  inherit(other: BlockHashes): void {
+    this.hashes = [...other.hashes];
+  }
 
   at(index: number): string {
     while (this.hashes.length <= index) {

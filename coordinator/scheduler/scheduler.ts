@@ -8,6 +8,7 @@ import type {
 import { LethalRequestError, type SpeculativeConfig, type TokenRequest, type TokenUpdate } from "../engine/engine.ts";
 import type { GeometryOptions } from "./block-geometry.ts";
 import type { BlockUsage } from "./block-ledger.ts";
+import { preemptIdleBeam } from "./branches.ts";
 import { addDrafts } from "./drafts.ts";
 import type { KvSizes } from "./kv-meter.ts";
 import type { TierLimits } from "./residency.ts";
@@ -108,7 +109,7 @@ export class Scheduler {
     const events = this.takeCutShort();
     const sequences: Sequence[] = [];
     for (const { sequence, lastUpdate, cancelled } of running) {
-      if (cancelled) continue;
+      if (cancelled || sequence.awaitsChoice) continue;
       const { isProven, deaths } = sequence.suspicion;
       const cause = `workers died ${deaths} times at the same place in this request, so it is not tried again`;
       if (lastUpdate) events.push({ sequence, update: lastUpdate });
@@ -157,13 +158,14 @@ export class Scheduler {
     const budget = new StepBudget(maxNumBatchedTokens, streamsWait ? evenDepth : undefined);
     const planner = new StepPlanner(seats, budget);
     planner.fill();
+    preemptIdleBeam(seats, budget.rows);
     while (running.at(-1)?.isPaused && tierRules?.mustPreempt) seats.preemptLast();
     if (speculativeConfig) addDrafts(running, ledger, speculativeConfig, budget.rows, budget.left);
     const changes = ledger.takeChanges();
     if (running.length === 0 && changes.closeSequences.length === 0) return undefined;
     const { openSequences, acts, chunks } = planner;
     const isEmpty = [acts, chunks, openSequences, ...Object.values(changes)].every(({ length }) => length === 0);
-    if (isEmpty && running.some(({ sequence }) => sequence.awaitsMask)) return undefined;
+    if (isEmpty && running.some(({ sequence }) => sequence.isHeld)) return undefined;
     const pauses = running
       .filter(({ isPaused }) => isPaused)
       .map(({ table, sequence }) => ({ sequenceId: table.sequenceId, position: sequence.computed }));

@@ -3,6 +3,7 @@ import type { TokenUpdate } from "../engine/engine.ts";
 import { Admission } from "./admission.ts";
 import { BlockGeometry } from "./block-geometry.ts";
 import { BlockLedger } from "./block-ledger.ts";
+import { forkOf } from "./branches.ts";
 import { PolicyMessages } from "./policy-messages.ts";
 import { Running } from "./running.ts";
 import type { SchedulerLimits } from "./scheduler.ts";
@@ -59,11 +60,15 @@ export class Seats {
     if (tierRules && !tierRules.givesTurn(sequence, cachedLength, spared, running, needed)) return undefined;
     this.waiting.remove(sequence);
     const table = ledger.open(sequence.hashes, prefix, end);
+    const mayCopy = limits.enablePrefixCaching && !tierRules;
+    const fork = mayCopy ? forkOf(sequence, running, cachedLength, geometry.blockTokens) : undefined;
     running.splice(place, 0, new Running(sequence, table, spared, geometry, limits.sizes));
-    return {
-      ...sequence.open(table.sequenceId, ledger.blocksOf(table), cachedLength),
-      ...this.policyMessages.of(sequence.request),
-    };
+    const opening = sequence.open(table.sequenceId, ledger.blocksOf(table), cachedLength);
+    if (fork) {
+      ledger.resize(table, fork.position);
+      sequence.computed = fork.position;
+    }
+    return { ...opening, ...this.policyMessages.of(sequence.request), ...(fork && { fork }) };
   }
 
   /** False if the device has no room for it in this step, nor then for any after it. */
@@ -78,11 +83,16 @@ export class Seats {
 
   /** The first sequence is never preempted, since it fits the pool alone. */
   preemptLast(): void {
-    const [last] = this.running.splice(-1);
-    const { sequence, lastUpdate } = last;
-    this.close(last);
+    this.preempt(this.running.length - 1);
+  }
+
+  /** A sequence that awaits a choice would hold up the queue, so it joins that only once it has one. */
+  preempt(place: number): void {
+    const [entry] = this.running.splice(place, 1);
+    const { sequence, lastUpdate } = entry;
+    this.close(entry);
     if (lastUpdate) this.cutShort.set(sequence, lastUpdate);
-    else this.waiting.putBack([sequence]);
+    else if (!sequence.awaitsChoice) this.waiting.putBack([sequence]);
     this.preemptions++;
   }
 

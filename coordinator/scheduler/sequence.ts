@@ -37,6 +37,10 @@ export class Sequence {
   faults = 0;
   /** Later requests that have passed it in the queue. */
   overtaken = 0;
+  /** It is steered, and its last token stands in for the one that its reader will choose. */
+  awaitsChoice = false;
+  /** What it was forked from, until it is first admitted. */
+  parent?: Sequence;
   readonly suspicion = new Suspicion();
   readonly masks?: TokenMasks;
   private readonly promptScores: ScoredToken[] = [];
@@ -45,20 +49,20 @@ export class Sequence {
 
   constructor(
     readonly request: TokenRequest,
-    blockTokens: number,
+    private readonly blockTokens: number,
     speculation?: SpeculativeConfig,
   ) {
     this.tokens = promptAsComputed(request);
     this.promptLength = this.tokens.length;
     this.maxTokens = request.maxTokens;
     this.hashes = new BlockHashes(this.tokens, blockTokens, request.cacheSalt);
-    this.lookup = speculation && new PromptLookup(this.tokens, this.promptLength, speculation);
+    if (speculation && !request.steered) this.lookup = new PromptLookup(this.tokens, this.promptLength, speculation);
     this.masks = request.restriction && new TokenMasks(request.restriction, request.stopTokens);
   }
 
-  /** It has no turn until its grammar has answered. */
-  get awaitsMask(): boolean {
-    return this.masks?.isPending ?? false;
+  /** It has no turn until its grammar has answered, or its reader has chosen. */
+  get isHeld(): boolean {
+    return this.awaitsChoice || (this.masks?.isPending ?? false);
   }
 
   get priority(): number {
@@ -138,6 +142,7 @@ export class Sequence {
   open(sequenceId: number, cachedBlocks: BlockIds[], cachedLength: number): SequenceToOpen {
     const { sampling } = this.request;
     this.computed = cachedLength;
+    this.parent = undefined;
     if (this.tokens.length === this.promptLength)
       this.cachedTokens = Math.min(this.cachedTokens ?? cachedLength, cachedLength);
     return {
@@ -183,6 +188,22 @@ export class Sequence {
     return stop < 0 ? drafts : drafts.slice(0, stop);
   }
 
+  choose(token: number): void {
+    this.tokens[this.tokens.length - 1] = token;
+    this.awaitsChoice = false;
+  }
+
+  /** A copy that has chosen this token. To the scheduler it is like a sequence that was preempted. */
+  fork(token: number): Sequence {
+    const fork = new Sequence({ ...this.request, scorePrompt: false }, this.blockTokens);
+    for (const generated of this.tokens.slice(this.promptLength)) fork.tokens.push(generated);
+    fork.choose(token);
+    fork.hashes.inherit(this.hashes);
+    fork.cachedTokens = this.cachedTokens;
+    fork.parent = this;
+    return fork;
+  }
+
   stopDrafting(): void {
     this.lookup = undefined;
   }
@@ -207,6 +228,7 @@ export class Sequence {
       this.computed++;
     }
     if (this.tokens.length === this.promptLength + this.maxTokens) update.finish ??= "length";
+    this.awaitsChoice = !update.finish && this.request.steered === true;
     if (!update.finish) for (const { token } of update.tokens) this.masks?.advance(token);
     return update;
   }

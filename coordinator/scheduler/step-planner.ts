@@ -52,8 +52,7 @@ export class StepPlanner {
   /** Background sequences from `place` on give up their seats, their pages and their rows to it. */
   private seat(sequence: Sequence, place: number): boolean {
     const { seats, budget } = this;
-    if (sequence.remoteBlocks === "pending" || sequence.awaitsMask || sequence.promptAlignment > budget.room)
-      return false;
+    if (sequence.remoteBlocks === "pending" || sequence.isHeld || sequence.promptAlignment > budget.room) return false;
     const isCrowded = () => budget.left <= seats.running.length - place || !seats.hasRoomFor(sequence);
     while (seats.running.length > place && isCrowded()) seats.preemptLast();
     const opening = seats.admit(sequence, place);
@@ -66,8 +65,8 @@ export class StepPlanner {
     const { seats, budget } = this;
     for (; place < seats.running.length; seats.preemptLast()) {
       const entry = seats.running[place];
-      // It waits for its mask, or for a step with room for its block.
-      if (entry.sequence.awaitsMask || entry.fewestRows > budget.room) return true;
+      // It is held, or waits for a step with room for its block.
+      if (entry.sequence.isHeld || entry.fewestRows > budget.room) return true;
       const turn = seats.beginTurn(entry, Math.max(entry.fewestRows, this.rowsFor(place)));
       if (!turn) continue;
       if ("tokens" in turn) this.chunks.push(turn);

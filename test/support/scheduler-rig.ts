@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { LethalRequestError, type TokenUpdate } from "../../coordinator/engine/engine.ts";
+import type { UpdateStream } from "../../coordinator/engine/update-stream.ts";
 import { Scheduler, type SchedulerLimits, type SequenceEvent } from "../../coordinator/scheduler/scheduler.ts";
 import type { Sequence } from "../../coordinator/scheduler/sequence.ts";
 import type { ChunkResult, StepPlan } from "../../proto/generated/headshard/worker/v1/worker.ts";
@@ -25,6 +26,8 @@ export class SchedulerRig {
   private readonly limits: SchedulerLimits;
   readonly plans: StepPlan[] = [];
   private readonly updates = new Map<Sequence, TokenUpdate[]>();
+  /** A sequence that is listed here has its updates sent there. */
+  readonly readers = new Map<Sequence, UpdateStream>();
   readonly lethal = new Set<Sequence>();
   private readonly failed = new Set<Sequence>();
   private inFlight?: ChunkResult[];
@@ -46,6 +49,7 @@ export class SchedulerRig {
   private record(events: SequenceEvent[]): void {
     for (const event of events) {
       if ("error" in event) (event.error instanceof LethalRequestError ? this.lethal : this.failed).add(event.sequence);
+      else if (this.readers.has(event.sequence)) this.readers.get(event.sequence)?.push(event.update);
       else this.updates.set(event.sequence, [...this.updatesOf(event.sequence), event.update]);
     }
   }
@@ -74,7 +78,8 @@ export class SchedulerRig {
       this.inFlight = this.worker.apply(plan);
     }
     assert.deepEqual(this.scheduler.blockUsage, this.worker.usage());
-    if (!plan?.chunks.length && !plan?.acts.length)
+    const onlyMakesRoom = this.readers.size > 0 && plan?.closeSequences.length;
+    if (!plan?.chunks.length && !plan?.acts.length && !onlyMakesRoom)
       assert.equal(this.scheduler.runningCount + this.scheduler.waitingCount, 0);
     return plan !== undefined;
   }

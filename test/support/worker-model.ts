@@ -5,6 +5,7 @@ import type {
   Assignment,
   Chunk,
   ChunkResult,
+  Fork,
   SequenceToOpen,
   StepPlan,
 } from "../../proto/generated/headshard/worker/v1/worker.ts";
@@ -132,6 +133,8 @@ export class WorkerModel {
     for (const id of plan.evictBlocks) assert(this.cache.delete(id), "an evicted block is not cached");
     assert.equal(new Set(plan.chunks.map((chunk) => chunk.sequenceId)).size, plan.chunks.length);
     assert(plan.chunks.flatMap((chunk) => chunk.tokens).length <= this.limits.maxBatchedTokens, "over the budget");
+    for (const { sequenceId, fork } of plan.openSequences)
+      if (fork) this.copyLastBlock(this.sequence(sequenceId), fork);
     for (const { sequenceId, position } of [...plan.pauses, ...plan.chunks])
       this.rollBack(this.sequence(sequenceId), position);
     const results = plan.chunks.map((chunk) => this.compute(chunk));
@@ -157,6 +160,18 @@ export class WorkerModel {
     assert(this.open.size <= this.limits.maxSequences, "too many sequences are open");
   }
 
+  private copyLastBlock(child: OpenSequence, { parentId, position }: Fork): void {
+    const parent = this.sequence(parentId);
+    const start = child.tokens.length;
+    assert(parent.tokens.length === position && start < position && position < start + this.blockTokens, "a bad fork");
+    assert.deepEqual(child.tokens, parent.tokens.slice(0, start));
+    for (const [group, own] of parent.blocks.entries()) {
+      const { entries } = own.get(start / this.blockTokens) ?? assert.fail("a parent lacks its last block");
+      child.blocks[group].set(start / this.blockTokens, { group, entries: [...entries] });
+    }
+    [child.tokens, child.entries] = [[...parent.tokens], [...parent.entries]];
+  }
+
   private rollBack({ blocks, tokens, entries }: OpenSequence, position: number): void {
     assert(position <= tokens.length, "a chunk leaves a gap");
     tokens.length = position;
@@ -173,7 +188,7 @@ export class WorkerModel {
   }
 
   /** Each group must hold the right entries for all that the token at `position` sees, and no block before them. */
-  private checkVisible({ blocks, entries }: OpenSequence, position: number): void {
+  private checkVisible({ blocks, entries, opening }: OpenSequence, position: number): void {
     for (const [group, { window = Number.POSITIVE_INFINITY }] of this.groups.entries()) {
       const earliest = Math.max(0, position - window + 1);
       for (let seen = earliest; seen < position; seen++) {
@@ -181,6 +196,8 @@ export class WorkerModel {
         assert(block?.group === group, "a token needs a block that is not held");
         assert(Object.is(block.entries[seen % this.blockTokens], entries[seen]), "a block holds another's entry");
       }
+      // A fork opens with the window of its cached tokens.
+      if (position === opening.fork?.position) continue;
       for (const index of blocks[group].keys()) assert((index + 1) * this.blockTokens > earliest, "a block outstays");
     }
   }
