@@ -36,6 +36,7 @@ function toJson({ text, tokenIds, finishReason, usage }: Reply): string {
         held_bytes: usage.kv.heldBytes,
         prefill_read_fraction: usage.kv.prefillReadFraction,
         decode_read_fraction: usage.kv.decodeReadFraction,
+        skipped_value_fraction: usage.kv.skippedValueFraction,
       },
     },
   });

@@ -190,6 +190,8 @@ export interface KvUsage {
   /** Entries attended, as a share of what dense attention reads. */
   prefillReadFraction: number;
   decodeReadFraction: number;
+  /** With thresholded attention, the share of cached values that were not loaded since their weights were zero. */
+  skippedValueFraction?: number;
 }
 
 export type TokenizeRequest = OneOf<TextInputs> & Pick<GenerateSettings, "model" | "addSpecialTokens">;

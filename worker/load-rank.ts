@@ -1,5 +1,6 @@
 import type { Checkpoint } from "../common/checkpoint/checkpoint.ts";
 import { addonPath } from "../common/installation.ts";
+import { architectureOf } from "../common/model/architectures/config.ts";
 import { withElAttention } from "../common/model/el-attention.ts";
 import { planShards } from "../common/model/shard-plan.ts";
 import { type DeviceOptions, loadAddon, preferredCpuForm } from "../kernels/addon.ts";
@@ -7,6 +8,8 @@ import { Device } from "../kernels/device.ts";
 import type { View } from "../kernels/view.ts";
 import type { Assignment } from "../proto/generated/headshard/worker/v1/worker.ts";
 import { KvCache } from "./kv/kv-cache.ts";
+import { rowsWithSummaries } from "./models/architectures/summary-rows.ts";
+import { Tally } from "./models/architectures/tally.ts";
 import type { LoadContext } from "./models/context.ts";
 import { loadDecoder } from "./models/decoder.ts";
 import { Workspace } from "./models/workspace.ts";
@@ -15,6 +18,7 @@ import { WeightLoader } from "./weight-loader.ts";
 
 type Sizes = Pick<Assignment, "rankCount" | "tokenSplit" | "exact" | "blockSize" | "maxBatchedTokens"> & {
   poolBlocks: number;
+  maxSequences?: number;
   int8Kv?: boolean;
   deterministic?: boolean;
   elAttention?: boolean;
@@ -38,7 +42,7 @@ export async function loadOnDevice(
   const shard = shards[index];
   const cache = new KvCache(device, config, shard, sizes);
   const weights = new WeightLoader(device, checkpoint.tensors, sizes.exact);
-  const workspace = new Workspace(device, sizes.maxBatchedTokens);
+  const workspace = new Workspace(device, rowsWithSummaries(config, sizes.maxBatchedTokens, cache.slots.count));
   const deviceKind = sizes.device === "cuda" ? "cuda" : "cpu";
   const attentionInput = workspace.floats("branch input", config.hiddenSize);
   const invariant = (sizes.exact || shard.deterministic) && deviceKind === "cpu";
@@ -53,6 +57,7 @@ export async function loadOnDevice(
     workspace,
     cache,
     attentionInput,
+    tally: architectureOf(config) ? new Tally(device, workspace, shard) : undefined,
   };
   try {
     const rank = new Rank(context, await loadDecoder(context, attentionInputs));

@@ -13,6 +13,7 @@ import type { KvCache } from "./kv/kv-cache.ts";
 import { PageDirectoryWriter } from "./kv/page-directory.ts";
 import type { SequenceCache } from "./kv/sequence-cache.ts";
 import type { Fault } from "./kv/tiers/pager.ts";
+import type { Tally } from "./models/architectures/tally.ts";
 import type { Batch, LoadContext, Segment } from "./models/context.ts";
 import type { Decoder } from "./models/decoder.ts";
 import { Policies } from "./policies/policies.ts";
@@ -37,6 +38,7 @@ export class Rank {
   private readonly head: OutputHead;
   private readonly policies: Policies;
   private readonly forks: ForkCopier;
+  private readonly tally?: Tally;
 
   constructor(
     context: LoadContext,
@@ -48,7 +50,17 @@ export class Rank {
     const windows = cacheGroups(context.config).map(({ window }) => window);
     this.directory = new PageDirectoryWriter(device, windows, context.shard.tokenSplit);
     const positions = windows.map(() => device.ints());
-    this.batch = { rows: 0, segments: [], tokens: device.ints(), positions, directory: this.directory };
+    const stateRuns = { words: this.directory.words, offset: 0, count: 0, slots: this.cache.slots.count };
+    this.batch = {
+      rows: 0,
+      segments: [],
+      runs: [],
+      stateRuns,
+      tokens: device.ints(),
+      positions,
+      directory: this.directory,
+    };
+    this.tally = context.tally;
     this.policies = new Policies(context, this.directory);
     this.head = new OutputHead(context, decoder);
     this.forks = new ForkCopier(device, this.cache.layers);
@@ -80,9 +92,10 @@ export class Rank {
     }
     const actSeconds = busy ? (performance.now() - started) / 1000 : 0;
     const chunks = plan.chunks.length > 0 ? await this.compute(plan.chunks) : [];
-    for (const { sequenceId } of plan.chunks) {
-      const { policy } = this.sequence(sequenceId);
+    for (const [place, { sequenceId }] of plan.chunks.entries()) {
+      const { policy, cache } = this.sequence(sequenceId);
       if (policy) reports.push(policy.report(sequenceId));
+      else if (this.tally) reports.push({ sequenceId, ...this.cache.heldBy(cache), ...this.tally.of(place), kept: [] });
     }
     const withFault = (fault: Fault) =>
       [...plan.acts, ...plan.chunks]
@@ -114,6 +127,7 @@ export class Rank {
     for (const id of plan.closeSequences) {
       const { cache, policy } = this.sequence(id);
       cache.release();
+      this.cache.slots.release(cache);
       policy?.release();
       this.sequences.delete(id);
     }
@@ -143,6 +157,8 @@ export class Rank {
     const sampler = new SequenceSampler(sampling, promptLength);
     for (const token of cachedTokens) sampler.observe(token);
     const cache = this.cache.open(cachedBlocks, cachedTokens.length);
+    cache.promptLength = promptLength;
+    this.cache.slots.assign(cache);
     this.sequences.set(sequenceId, {
       cache,
       sampler,
@@ -171,19 +187,31 @@ export class Rank {
       const segments: Segment[] = policy?.segments(chunk, row) ?? [{ position, rows, plain: true }];
       row += rows;
       head.add(chunk, row, sampler);
-      return { cache, segments };
+      return { sequence: cache, segments, firstRow: row - rows, rows, position };
     });
     batch.segments = pieces.flatMap(({ segments }) => segments);
     directory.begin(batch.segments.length, batch.rows);
-    for (const { cache, segments } of pieces) {
-      for (const { rows, position, gaps } of segments) directory.add(cache, rows, position + rows, gaps);
+    for (const { sequence, segments } of pieces) {
+      for (const { rows, position, gaps } of segments) directory.add(sequence, rows, position + rows, gaps);
     }
+    batch.runs = pieces;
+    if (this.cache.slots.count > 0) {
+      const records = pieces.flatMap(({ firstRow, rows, position, sequence }) => [
+        firstRow,
+        rows,
+        position,
+        sequence.slot,
+      ]);
+      Object.assign(batch.stateRuns, { offset: directory.push(records), count: pieces.length });
+    }
+    this.tally?.begin(batch);
 
     this.decoder.forward(device.program, batch);
     head.record(device.program, batch.rows);
     for (const buffer of [tokens, ...positions]) buffer.upload(batch.rows);
     directory.upload();
     await device.run();
+    this.tally?.end(batch);
     return head.results(chunks);
   }
 }

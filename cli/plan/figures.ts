@@ -1,5 +1,7 @@
 import type { Description } from "../../common/checkpoint/description.ts";
-import { cacheGroups, kvBytesPerToken, poolTypeOf } from "../../common/model/cache-layout.ts";
+import { blockSizeFor } from "../../common/model/architectures/block-size.ts";
+import { stateBytes } from "../../common/model/architectures/state.ts";
+import { cacheGroups, kvBytesPerToken, poolTypeOf, streamBytesPerToken } from "../../common/model/cache-layout.ts";
 import type { LayerConfig, ModelConfig } from "../../common/model/config.ts";
 import type { ElAttentionOptions } from "../../common/model/el-attention.ts";
 import type { PoolType } from "../../common/model/entry-bytes.ts";
@@ -25,6 +27,8 @@ export interface RankPlan {
   kv_bytes_per_token: number;
   /** Of one sequence as long as the model's context, where a layer keeps at most its window. */
   kv_bytes_per_context: number;
+  /** What each running sequence keeps outside the KV pool, if the model has any such state. */
+  state_bytes_per_sequence?: number;
 }
 
 export interface MemoryFit {
@@ -67,7 +71,10 @@ function countParameters(slices: WeightSlice[]): number {
 
 function planRank({ config, bytesPerValue }: Description, shard: Shard, type: PoolType): RankPlan {
   const layerBytes = kvBytesPerToken(config, shard, type);
-  const keptTokens = config.layers.map(({ attention }) => attention.window ?? config.contextLength);
+  const streamBytes = streamBytesPerToken(config, shard, type);
+  const contextBytes = cacheGroups(config).flatMap(({ window = config.contextLength, layers }) =>
+    layers.map((layer) => window * streamBytes[layer]),
+  );
   return {
     query_heads: indicesOf(shard.queryHeads),
     cache_heads: indicesOf(shard.cacheHeads),
@@ -76,13 +83,18 @@ function planRank({ config, bytesPerValue }: Description, shard: Shard, type: Po
     ),
     kv_bytes_per_token_per_layer: sum(layerBytes) / layerBytes.length,
     kv_bytes_per_token: sum(layerBytes),
-    kv_bytes_per_context: sum(layerBytes.map((bytes, layer) => bytes * keptTokens[layer])),
+    kv_bytes_per_context: sum(contextBytes),
+    state_bytes_per_sequence: stateBytes(config, shard, type) || undefined,
   };
 }
 
 /** Counts blocks as the server does: every rank holds the same number, so the tightest one decides. */
 function fitInMemory(config: ModelConfig, ranks: RankPlan[], memory: number, flags: PlanFlags): MemoryFit {
-  const geometry = new BlockGeometry({ ...flags, groups: cacheGroups(config) });
+  const geometry = new BlockGeometry({
+    ...flags,
+    blockSize: blockSizeFor(config, flags.blockSize),
+    groups: cacheGroups(config),
+  });
   const blockBytes = (rank: RankPlan) => rank.kv_bytes_per_token * geometry.blockTokens;
   const blocksOf = (rank: RankPlan) => Math.max(0, Math.floor((memory - rank.weight_bytes) / blockBytes(rank)));
   const blocks = Math.min(...ranks.map(blocksOf));

@@ -42,5 +42,7 @@ function describeFit({ ranks, memory }: Plan): string[] {
 
 export function formatPlan(config: ModelConfig, plan: Plan): string {
   const duplication = `KV duplication: ${Number(plan.kv_duplication.toFixed(2))}x`;
-  return [describeModel(config, plan), "", rankTable(config, plan), "", duplication, ...describeFit(plan)].join("\n");
+  const state = Math.max(...plan.ranks.map((rank) => rank.state_bytes_per_sequence ?? 0));
+  const notes = [duplication, ...(state ? [`State beside the pool: ${formatBytes(state)} per sequence and rank`] : [])];
+  return [describeModel(config, plan), "", rankTable(config, plan), "", ...notes, ...describeFit(plan)].join("\n");
 }

@@ -1,6 +1,9 @@
 // Our own format, described in docs/checkpoint-format.md.
+
 import { isRecord, Settings } from "../checkpoint/settings.ts";
+import { ARCHITECTURE_KINDS, type ArchitectureConfig } from "../model/architectures/config.ts";
 import type { AttentionConfig, RopeConfig } from "../model/config.ts";
+import { checkArchitecture, readArchitecture } from "./architectures.ts";
 import { type Decoder, decoderFromConfig, MOST_HEADS, WIDEST_HEAD, WIDEST_MATRIX, withLayers } from "./decoder.ts";
 import type { Family } from "./family.ts";
 
@@ -37,8 +40,26 @@ function readQueryLatent(settings: Settings, cacheHeads: number): { size: number
   return { size, sliced };
 }
 
+function readHeadSize(settings: Settings, kind: string, rope: RopeConfig): number {
+  const headSize = settings.integer("head_dim", 1, WIDEST_HEAD);
+  const rotated = 2 * rope.frequencies[0].length;
+  if (kind === "tied" ? rotated > headSize : rotated !== headSize) {
+    throw settings.error(`rope_frequencies rotate ${rotated} channels, but a ${kind} head has head_dim ${headSize}`);
+  }
+  return headSize;
+}
+
+const namesArchitecture = (kind: string): kind is ArchitectureConfig["kind"] =>
+  ARCHITECTURE_KINDS.some((known) => known === kind);
+
 function readAttention(settings: Settings, { cacheHeads }: Decoder): AttentionConfig {
-  const kind = settings.oneOf("kind", KINDS);
+  const kind = settings.oneOf("kind", [...KINDS, ...ARCHITECTURE_KINDS]);
+  if (namesArchitecture(kind)) {
+    return readArchitecture(settings, kind, () => {
+      const rope = readRope(settings, cacheHeads, false);
+      return { rope, headSize: readHeadSize(settings, kind, rope) };
+    });
+  }
   const hasRotaryKeys = kind === "tied" || kind === "latent";
   const privateRotaryKeys = hasRotaryKeys && settings.flag("private_rotary_keys", false);
   const rope = readRope(settings, cacheHeads, privateRotaryKeys);
@@ -59,12 +80,7 @@ function readAttention(settings: Settings, { cacheHeads }: Decoder): AttentionCo
       layout: "gla",
     };
   }
-  const headSize = settings.integer("head_dim", 1, WIDEST_HEAD);
-  const rotated = 2 * rope.frequencies[0].length;
-  if (kind === "tied" ? rotated > headSize : rotated !== headSize) {
-    throw settings.error(`rope_frequencies rotate ${rotated} channels, but a ${kind} head has head_dim ${headSize}`);
-  }
-  const sized = { ...common, headSize, bias };
+  const sized = { ...common, headSize: readHeadSize(settings, kind, rope), bias };
   if (kind === "grouped") return { kind, ...sized, headNorms: false };
   if (kind === "composed") {
     const composed = { normEpsilon: settings.positive("norm_eps"), normPerHead: settings.flag("norm_per_head", false) };
@@ -96,12 +112,10 @@ export const headshard: Family = {
       (value) =>
         isRecord(value) || (Array.isArray(value) && value.length === decoder.layerCount && value.every(isRecord)),
     );
-    if (Array.isArray(given)) {
-      return withLayers(decoder, (layer) =>
-        readAttention(new Settings(settings.file, given[layer], `attention[${layer}].`), decoder),
-      );
-    }
-    const attention = readAttention(settings.section("attention"), decoder);
-    return withLayers(decoder, () => attention);
+    const shared = Array.isArray(given) ? undefined : readAttention(settings.section("attention"), decoder);
+    const ownOf = (layer: number) => new Settings(settings.file, (given as unknown[])[layer], `attention[${layer}].`);
+    const config = withLayers(decoder, (layer) => shared ?? readAttention(ownOf(layer), decoder));
+    checkArchitecture(settings, config);
+    return config;
   },
 };

@@ -63,7 +63,7 @@ export function byQueryHead(
   return splitByOutputs(`${prefix}.${name}`, shape, scaled(shard.queryHeads, size), biased);
 }
 
-function byCacheHead(
+export function byCacheHead(
   { config, shard, prefix }: AttentionPlace,
   name: string,
   size: number,

@@ -6,20 +6,39 @@ import type { Shard } from "./shard-plan.ts";
 export interface CachePlane {
   heads: number;
   width: number;
+  /** It gains an entry only once in so many tokens, and its pages are smaller by as much. */
+  every?: number;
 }
 
-/** Layers that keep the same tokens, and so take and release their blocks together. */
+/** Planes with the same key share a pool. */
+export const poolKey = ({ width, every = 1 }: CachePlane) => `${width}/${every}`;
+
+/** Streams that keep the same tokens, and so take and release their blocks together. */
 export interface CacheGroup {
   window?: number;
+  /** The layer of each. */
   layers: number[];
+}
+
+/**
+ * A stream is one set of a layer's planes, and most layers have just one. This gives the window of each, or 0.
+ * All have the same planes, so that a block which one gives back will do for another.
+ */
+export function streamWindows(attention: AttentionConfig): number[] {
+  if (attention.kind === "delta_net") return [];
+  if (attention.kind !== "native_sparse" || attention.sharedKv) return [attention.window ?? 0];
+  return [0, attention.localWindow, attention.compression.block];
 }
 
 /** The group that sees the whole context, if there is one, comes first. */
 export function cacheGroups({ layers }: ModelConfig): CacheGroup[] {
-  const windows = [...new Set(layers.map(({ attention }) => attention.window ?? 0))].sort((a, b) => a - b);
+  const streams = layers.flatMap(({ attention }, layer) =>
+    streamWindows(attention).map((window) => ({ layer, window })),
+  );
+  const windows = [...new Set(streams.map(({ window }) => window))].sort((a, b) => a - b);
   return windows.map((window) => ({
     window: window || undefined,
-    layers: layers.flatMap(({ attention }, layer) => ((attention.window ?? 0) === window ? [layer] : [])),
+    layers: streams.filter((stream) => stream.window === window).map(({ layer }) => layer),
   }));
 }
 
@@ -34,14 +53,19 @@ export function cachesVirtualHeads({ keyHeads, valueHeads }: VirtualAttention, s
   return shard.deterministic || keyHeads + valueHeads < 2 * shard.cacheHeads.count;
 }
 
-/** What a rank keeps of each token in one layer. A second plane holds the rotary key that its heads share. */
+/** What a rank keeps of each token in one stream. A second plane holds a shared rotary key, or compressed entries. */
 export function cachePlanes(config: ModelConfig, attention: AttentionConfig, shard: Shard): CachePlane[] {
   const heads = shard.cacheHeads.count;
   if (attention.kind === "input") return [{ heads, width: config.hiddenSize }];
   if (attention.kind === "virtual" && cachesVirtualHeads(attention, shard)) {
     return [{ heads: 1, width: (attention.keyHeads + attention.valueHeads) * attention.headSize }];
   }
-  if (attention.kind === "grouped" || attention.kind === "virtual") return [{ heads, width: 2 * attention.headSize }];
+  if (attention.kind === "delta_net") return [];
+  if (attention.kind === "thresholded") return [{ heads, width: (attention.views + 1) * attention.headSize }];
+  if (attention.kind !== "tied" && attention.kind !== "latent") {
+    const plane = { heads, width: 2 * attention.headSize };
+    return attention.kind === "native_sparse" ? [plane, { ...plane, every: attention.compression.stride }] : [plane];
+  }
   const width = attention.kind === "tied" ? attention.headSize : attention.latentSize;
   if (attention.privateRotaryKeys || config.cacheHeads === 1) return [{ heads, width: width + rotarySize(attention) }];
   return [
@@ -55,12 +79,20 @@ export function poolTypeOf({ exact, int8Kv }: { exact: boolean; int8Kv?: boolean
   return exact ? "float32" : "bfloat16";
 }
 
-/** For each layer, a rank's bytes per token of the context: with a token split, the average over the tokens. */
+/** For each layer, a rank's bytes per token in one stream: with a token split, the average over the tokens. */
+export function streamBytesPerToken(config: ModelConfig, shard: Shard, type: PoolType): number[] {
+  const bytesOf = ({ heads, width, every = 1 }: CachePlane) => (heads * entryBytes(type, width)) / every;
+  return config.layers.map(
+    ({ attention }) =>
+      cachePlanes(config, attention, shard).reduce((sum, plane) => sum + bytesOf(plane), 0) / shard.tokenSplit.count,
+  );
+}
+
+/** The same in all of each layer's streams. */
 export function kvBytesPerToken(config: ModelConfig, shard: Shard, type: PoolType): number[] {
-  return config.layers.map(({ attention }) => {
-    const planes = cachePlanes(config, attention, shard);
-    return planes.reduce((sum, { heads, width }) => sum + heads * entryBytes(type, width), 0) / shard.tokenSplit.count;
-  });
+  return streamBytesPerToken(config, shard, type).map(
+    (bytes, layer) => bytes * streamWindows(config.layers[layer].attention).length,
+  );
 }
 
 /** The pages in one block of each cache group, on one rank. */

@@ -1,3 +1,5 @@
+import type { ArchitectureConfig } from "./architectures/config.ts";
+
 export interface RopeConfig {
   /**
    * Radians per position for each rotated pair, rounded to float32: one list for all heads, or one per cache head.
@@ -11,7 +13,7 @@ export interface RopeConfig {
 
 export const NO_ROPE: RopeConfig = { frequencies: [[]], pairing: "halves", amplitude: 1 };
 
-interface CommonAttention {
+export interface CommonAttention {
   /** Multiplies the logits. */
   scale: number;
   rope: RopeConfig;
@@ -78,7 +80,8 @@ export interface VirtualAttention extends CommonAttention {
   bias: boolean;
 }
 
-export type AttentionConfig = GroupedAttention | InputAttention | TiedAttention | LatentAttention | VirtualAttention;
+export type AttentionConfig =
+  GroupedAttention | InputAttention | TiedAttention | LatentAttention | VirtualAttention | ArchitectureConfig;
 
 export interface DenseMlp {
   kind: "dense";

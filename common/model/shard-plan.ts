@@ -1,4 +1,5 @@
 import { UserError } from "../errors.ts";
+import { architectureOf } from "./architectures/config.ts";
 import type { ModelConfig } from "./config.ts";
 
 export interface Range {
@@ -91,6 +92,12 @@ export function planShards(config: ModelConfig, rankCount: number, tokenSplit = 
   if (deterministic && tokenSplit > 1) {
     throw new UserError(
       "--deterministic cannot be used with --decode-context-parallel-size, which makes each softmax depend on the ranks",
+    );
+  }
+  const architecture = architectureOf(config);
+  if (architecture && tokenSplit > 1) {
+    throw new UserError(
+      `${architecture} needs each head's entries on one rank, so it cannot run with --decode-context-parallel-size`,
     );
   }
   checkTokenSplit(config, rankCount, tokenSplit);

@@ -1,3 +1,4 @@
+import { type ArchitectureWeights, architectureWeights } from "./architectures/weights.ts";
 import {
   type AttentionPlace,
   type GroupedSlices,
@@ -30,7 +31,8 @@ export type AttentionWeights =
   | (InputAttention & { slices: GroupedSlices })
   | (TiedAttention & { slices: TiedSlices })
   | (LatentAttention & { slices: LatentSlices })
-  | (VirtualAttention & { slices: VirtualSlices });
+  | (VirtualAttention & { slices: VirtualSlices })
+  | ArchitectureWeights;
 
 export type MlpWeights = (DenseMlp & { slices: DenseSlices }) | (ExpertMlp & { slices: ExpertSlices });
 
@@ -74,6 +76,8 @@ function attentionWeights(place: AttentionPlace, attention: AttentionConfig): At
       return { ...attention, slices: latentSlices(place, attention) };
     case "virtual":
       return { ...attention, slices: virtualSlices(place, attention) };
+    default:
+      return architectureWeights(place, attention);
   }
 }
 

@@ -2,6 +2,7 @@
 
 import type { z } from "zod";
 import { UserError } from "../errors.ts";
+import { architectureOf } from "../model/architectures/config.ts";
 import { globalLayers } from "../model/cache-units.ts";
 import { checkDeterminism, type PolicyName } from "./determinism.ts";
 import type { Reading } from "./reading/method.ts";
@@ -54,6 +55,12 @@ function choose<Name extends PolicyName, Prepared>(
     ...methods[name].parameters,
     holdout: count(0).default(0),
   });
+  const architecture = architectureOf(setting.config);
+  if (architecture) {
+    throw new UserError(
+      `${name} cannot act on this model, whose ${architecture} layers decide what they keep and read`,
+    );
+  }
   if (globalLayers(setting.config).length === 0) {
     throw new UserError(`${name} has nothing to act on: every layer of this model has a sliding window`);
   }

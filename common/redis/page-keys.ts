@@ -20,17 +20,18 @@ export function sharedKeyPrefix(weights: string, type: PoolType, exact: boolean)
 export const deterministicKeyPrefix = (shared: string, version: string, cpuForm: string) =>
   `${shared}${version}-${cpuForm}:`;
 
-/** For each of a rank's lists in one layer, the same name on any rank that holds the same. */
-export function listNames(config: ModelConfig, layer: number, shard: Shard): string[] {
+/** For each of a rank's lists in one stream of a layer, the same name on any rank that holds the same. */
+export function listNames(config: ModelConfig, layer: number, shard: Shard, stream = 0): string[] {
   const { attention } = config.layers[layer];
   const { index, count } = shard.tokenSplit;
   const split = count > 1 ? `/${index}of${count}` : "";
   if (attention.kind === "virtual" && cachesVirtualHeads(attention, shard)) return [`${layer}.virtual${split}`];
-  return cachePlanes(config, attention, shard).flatMap(({ heads }, plane) =>
-    Array.from(
-      { length: heads },
-      (_, head) => `${layer}.${plane > 0 ? "rotary" : shard.cacheHeads.start + head}${split}`,
-    ),
+  const place = stream > 0 ? `${layer}s${stream}` : layer;
+  return cachePlanes(config, attention, shard).flatMap(({ heads, every }, plane) =>
+    Array.from({ length: heads }, (_, own) => {
+      const head = shard.cacheHeads.start + own;
+      return `${place}.${every ? `compressed${head}` : plane > 0 ? "rotary" : head}${split}`;
+    }),
   );
 }
 

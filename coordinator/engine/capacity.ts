@@ -1,12 +1,17 @@
 import type { Checkpoint } from "../../common/checkpoint/checkpoint.ts";
 import { storedBytes } from "../../common/checkpoint/tensor.ts";
 import { UserError } from "../../common/errors.ts";
-import { cacheGroups, kvBytesPerToken, pagesPerBlock, poolTypeOf } from "../../common/model/cache-layout.ts";
-import type { ModelConfig } from "../../common/model/config.ts";
+import {
+  cacheGroups,
+  cachePlanes,
+  kvBytesPerToken,
+  pagesPerBlock,
+  poolTypeOf,
+} from "../../common/model/cache-layout.ts";
 import type { Shard } from "../../common/model/shard-plan.ts";
 import { BlockGeometry } from "../scheduler/block-geometry.ts";
-import type { KvSizes } from "../scheduler/kv-meter.ts";
 import type { Engine, EngineOptions } from "./engine.ts";
+import { kvSizes } from "./kv-sizes.ts";
 import { offloads, planTiers, type TierSizes } from "./tier-sizes.ts";
 
 export interface Capacity extends Pick<Engine, "maxModelLen" | "lengthLimitedBy"> {
@@ -33,16 +38,6 @@ function defaultPoolCap({ tensors }: Checkpoint, rankCount: number, memoryBytes:
 
 const total = (values: readonly number[]) => values.reduce((sum, value) => sum + value);
 
-export function kvSizes(config: ModelConfig, shards: Shard[], options: EngineOptions): KvSizes {
-  const blockTokens = options.blockSize * options.decodeContextParallelSize;
-  const byRank = shards.map((shard) => kvBytesPerToken(config, shard, poolTypeOf(options)));
-  const bytesOf = (layer: number) => blockTokens * total(byRank.map((bytes) => bytes[layer]));
-  return {
-    queryHeads: config.queryHeads,
-    blockBytes: cacheGroups(config).map(({ layers }) => total(layers.map(bytesOf))),
-  };
-}
-
 /** Every rank holds the same number of blocks, so the one with the most bytes per token sets it. */
 export function planCapacity(
   checkpoint: Checkpoint,
@@ -62,7 +57,11 @@ export function planCapacity(
   const groups = cacheGroups(config);
   const geometry = new BlockGeometry({ ...options, groups });
   const layerBytes = shards.map((shard) => kvBytesPerToken(config, shard, poolTypeOf(options)));
-  if (groups.length > 1 && layerBytes.some((bytes) => new Set(bytes).size > 1)) {
+  const planesOn = (shard: Shard) =>
+    groups.flatMap(({ layers }) =>
+      layers.map((layer) => JSON.stringify(cachePlanes(config, config.layers[layer].attention, shard))),
+    );
+  if (groups.length > 1 && shards.some((shard) => new Set(planesOn(shard)).size > 1)) {
     throw new UserError("layers with different windows share one KV pool, so all must keep the same bytes per token");
   }
   const blockBytes = Math.max(...layerBytes.map(total)) * geometry.blockTokens;

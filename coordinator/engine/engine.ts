@@ -103,6 +103,8 @@ export interface KvUsage {
   heldBytes: number;
   prefillReadFraction: number;
   decodeReadFraction: number;
+  /** Only from a model with thresholded attention. */
+  skippedValueFraction?: number;
 }
 
 export interface KeptByUnit {

@@ -1,4 +1,4 @@
-import { pagesPerBlock } from "../../common/model/cache-layout.ts";
+import { cacheGroups, pagesPerBlock } from "../../common/model/cache-layout.ts";
 import type { ModelConfig } from "../../common/model/config.ts";
 import type { Shard } from "../../common/model/shard-plan.ts";
 import type { PoolUsage } from "../../proto/generated/headshard/worker/v1/worker.ts";
@@ -12,17 +12,17 @@ export class PoolAudit {
   expected?: BlockUsage;
   /** For each rank, the pages in a block of every layer. */
   private readonly pages: number[];
-  private readonly layers: number;
+  private readonly streams: number;
 
   constructor(config: ModelConfig, shards: readonly Shard[]) {
     this.pages = shards.map((shard) => pagesPerBlock(config, shard).reduce((sum, pages) => sum + pages));
-    this.layers = config.layers.length;
+    this.streams = cacheGroups(config).flatMap(({ layers }) => layers).length;
   }
 
   check(rank: number, pool: PoolUsage | null): void {
     const blocks = this.expected;
     if (!blocks) return;
-    const pages = (cost: number) => (cost * this.pages[rank]) / this.layers;
+    const pages = (cost: number) => (cost * this.pages[rank]) / this.streams;
     const wanted = describe(pages(blocks.free), 0, pages(blocks.cached));
     const reported = pool ? describe(pool.freePages, pool.heldPages, pool.cachedPages) : "not reported";
     if (reported !== wanted) throw new Error(`its idle pages are ${reported}, but should be ${wanted}`);

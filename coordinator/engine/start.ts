@@ -20,11 +20,12 @@ import type { GroupSpec } from "../cluster/rank-group.ts";
 import { WorkerServer } from "../cluster/worker-server.ts";
 import { Scheduler } from "../scheduler/scheduler.ts";
 import { evenDepthOf } from "../scheduler/step-budget.ts";
-import { kvSizes } from "./capacity.ts";
 import { ClusterEngine } from "./cluster-engine.ts";
 import { DEFAULT_REDIS_TIMEOUT_SECONDS, type Engine, type EngineOptions } from "./engine.ts";
 import { JoiningFleet } from "./joining-fleet.ts";
+import { kvSizes } from "./kv-sizes.ts";
 import { LocalFleet } from "./local-fleet.ts";
+import { fitToModel } from "./model-fit.ts";
 import { PoolAudit } from "./pool-audit.ts";
 import { capacityBeforeLoading, capacityOfRanks } from "./rank-memory.ts";
 import { Replica, type ReplicaOwner, type ReplicaParts } from "./replica.ts";
@@ -118,10 +119,11 @@ function assignmentOf(
  */
 export async function startEngine(
   checkpoint: Checkpoint,
-  options: EngineOptions,
+  asked: EngineOptions,
   logger: Logger,
 ): Promise<Engine & { workerAddress?: string }> {
   const { config } = checkpoint;
+  const options = fitToModel(config, asked, logger);
   const { workers, dataParallelSize } = options;
   const devices = devicesFor(options);
   const shards = planShards(

@@ -1,5 +1,5 @@
 import { UserError } from "../../common/errors.ts";
-import { cachePlanes, pagesPerBlock } from "../../common/model/cache-layout.ts";
+import { cacheGroups, cachePlanes, pagesPerBlock, poolKey } from "../../common/model/cache-layout.ts";
 import type { ModelConfig } from "../../common/model/config.ts";
 import type { Shard } from "../../common/model/shard-plan.ts";
 import type { TierLimits } from "../scheduler/residency.ts";
@@ -18,10 +18,12 @@ export const offloads = ({ kvOffloadingSize, kvRedisUrl }: EngineOptions) => Boo
 
 /** Each width of entry has a pool of its own, so the width that the fewest layers share sets this. */
 function layersPerPool(config: ModelConfig, shard: Shard): number {
-  const layers = config.layers.map(({ attention }) => cachePlanes(config, attention, shard));
-  const ratios = [...new Set(layers.flat().map(({ width }) => width))].map((width) => {
+  const layers = cacheGroups(config)
+    .flatMap((group) => group.layers)
+    .map((layer) => cachePlanes(config, config.layers[layer].attention, shard));
+  const ratios = [...new Set(layers.flat().map(poolKey))].map((key) => {
     const lists = layers.map((planes) =>
-      planes.reduce((sum, plane) => sum + (plane.width === width ? plane.heads : 0), 0),
+      planes.reduce((sum, plane) => sum + (poolKey(plane) === key ? plane.heads : 0), 0),
     );
     return lists.reduce((sum, count) => sum + count) / Math.max(...lists);
   });

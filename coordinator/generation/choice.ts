@@ -68,6 +68,9 @@ export function totalUsage(usages: readonly Usage[], choicesPerPrompt: number): 
       heldBytes: sum(({ kv }) => kv.heldBytes),
       prefillReadFraction: sum(({ kv }) => kv.prefillReadFraction) / usages.length,
       decodeReadFraction: sum(({ kv }) => kv.decodeReadFraction) / usages.length,
+      ...(usages[0]?.kv.skippedValueFraction !== undefined && {
+        skippedValueFraction: sum(({ kv }) => kv.skippedValueFraction ?? 0) / usages.length,
+      }),
     },
   };
 }

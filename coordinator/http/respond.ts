@@ -118,6 +118,7 @@ function toUsage({ promptTokens, completionTokens, cachedTokens, reasoningTokens
       held_bytes: kv.heldBytes,
       prefill_read_fraction: kv.prefillReadFraction,
       decode_read_fraction: kv.decodeReadFraction,
+      skipped_value_fraction: kv.skippedValueFraction,
     },
   };
 }

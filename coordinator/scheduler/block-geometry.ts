@@ -7,7 +7,7 @@ export interface GeometryOptions {
   maxNumBatchedTokens: number;
 }
 
-/** Which blocks a sequence needs, and what they cost. A block costs as many units as its cache group has layers. */
+/** Which blocks a sequence needs, and what they cost. A block costs as many units as its cache group has streams. */
 export class BlockGeometry {
   /** The positions that a block covers, over all the ranks that split them. */
   readonly blockTokens: number;

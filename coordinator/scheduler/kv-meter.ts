@@ -6,15 +6,21 @@ export interface KvSizes {
   queryHeads: number;
   /** Of one block of each cache group, over all the ranks. */
   blockBytes: readonly number[];
+  /** For a model whose own cache is not the measure: plain attention in each of its layers that has one. */
+  plain?: { layers: number; blockBytes: number };
+  /** What a sequence keeps beside its pages. */
+  stateBytes?: number;
 }
 
 /** Adds up what the ranks count for one open sequence, and sets it against a dense one. */
 export class KvMeter {
-  /** In the first cache group. Only a sequence with a policy is reported on; the ledger counts any other. */
+  /** In the first cache group. Only a sequence with a policy or an architecture is reported on; the ledger counts any other. */
   private heldBytes?: number;
   private prefillReads: number;
   private decodeReads = 0;
   private denseDecodeReads = 0;
+  private valueRows = 0;
+  private skippedValueRows = 0;
 
   /** The prompt is `promptEnd` tokens as computed, of which `added` are repeats that its policy made. */
   constructor(
@@ -33,6 +39,10 @@ export class KvMeter {
     this.heldBytes = reports.reduce((sum, { heldBytes }) => sum + heldBytes, 0);
     if (!chunk || chunk.rectifies) return;
     const reads = reports.reduce((sum, { entriesRead }) => sum + entriesRead, 0);
+    for (const { valueRows, skippedValueRows } of reports) {
+      this.valueRows += valueRows ?? 0;
+      this.skippedValueRows += skippedValueRows ?? 0;
+    }
     if (chunk.position < this.promptEnd) {
       this.prefillReads += reads;
     } else {
@@ -44,15 +54,18 @@ export class KvMeter {
 
   usage(computed: number): KvUsage {
     const { heldBytes, promptEnd, added } = this;
-    const denseBytes = this.bytesFromGroup(0, computed - added);
+    const { plain, stateBytes = 0 } = this.sizes;
+    const unedited = this.bytesFromGroup(0, computed - added);
+    const denseBytes = plain ? plain.blockBytes * this.geometry.blocksFor(computed - added) : unedited;
     if (heldBytes === undefined)
-      return { denseBytes, heldBytes: denseBytes, prefillReadFraction: 1, decodeReadFraction: 1 };
+      return { denseBytes, heldBytes: unedited, prefillReadFraction: 1, decodeReadFraction: 1 };
     return {
       denseBytes,
       // The ranks count before they drop rejected drafts.
-      heldBytes: Math.min(heldBytes + this.bytesFromGroup(1, computed), this.bytesFromGroup(0, computed)),
+      heldBytes: stateBytes + Math.min(heldBytes + this.bytesFromGroup(1, computed), this.bytesFromGroup(0, computed)),
       prefillReadFraction: this.prefillReads / this.denseReads(0, Math.min(computed, promptEnd) - added),
       decodeReadFraction: this.denseDecodeReads ? this.decodeReads / this.denseDecodeReads : 1,
+      ...(this.valueRows > 0 && { skippedValueFraction: this.skippedValueRows / this.valueRows }),
     };
   }
 
@@ -64,6 +77,9 @@ export class KvMeter {
   }
 
   private denseReads(start: number, end: number): number {
-    return this.sizes.queryHeads * (this.geometry.readsUpTo(end) - this.geometry.readsUpTo(start));
+    const { queryHeads, plain } = this.sizes;
+    const upTo = (length: number) =>
+      plain ? (plain.layers * length * (length + 1)) / 2 : this.geometry.readsUpTo(length);
+    return queryHeads * (upTo(end) - upTo(start));
   }
 }

@@ -28,6 +28,7 @@ export interface KvUsage {
   held_bytes: number;
   prefill_read_fraction: number;
   decode_read_fraction: number;
+  skipped_value_fraction?: number;
 }
 
 /** A coordinator in this process with real workers, in exact mode by default. It stops when the running test ends. */

@@ -8,7 +8,6 @@ const DTYPES = { F32: "float32", F16: "float16", BF16: "bfloat16" };
 function keysOfKind(attention: AttentionConfig): object {
   switch (attention.kind) {
     case "grouped":
-    case "input":
       return { head_dim: attention.headSize, bias: attention.bias };
     case "tied":
       return {
@@ -33,6 +32,8 @@ function keysOfKind(attention: AttentionConfig): object {
         virtual_value_heads: attention.valueHeads,
         bias: attention.bias,
       };
+    default:
+      throw new Error(`no conversion yields ${attention.kind} attention`);
   }
 }
 

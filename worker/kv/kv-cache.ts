@@ -1,6 +1,14 @@
-import { cacheGroups, cachePlanes, poolTypeOf } from "../../common/model/cache-layout.ts";
+import { stateBytes } from "../../common/model/architectures/state.ts";
+import {
+  type CachePlane,
+  cacheGroups,
+  cachePlanes,
+  poolKey,
+  poolTypeOf,
+  streamWindows,
+} from "../../common/model/cache-layout.ts";
 import type { ModelConfig } from "../../common/model/config.ts";
-import { entryBytes } from "../../common/model/entry-bytes.ts";
+import { entryBytes, type PoolType } from "../../common/model/entry-bytes.ts";
 import type { Shard } from "../../common/model/shard-plan.ts";
 import { listNames, sharedKey } from "../../common/redis/page-keys.ts";
 import type { Device, PagePool } from "../../kernels/device.ts";
@@ -9,11 +17,12 @@ import type { BlockIds, KvReport, PoolSize, PoolUsage } from "../../proto/genera
 import { PageAllocator } from "./page-allocator.ts";
 import { PageLists } from "./page-lists.ts";
 import { SequenceCache } from "./sequence-cache.ts";
+import { StateSlots } from "./state-slots.ts";
 import type { Pager } from "./tiers/pager.ts";
 import type { Named } from "./tiers/redis-tier.ts";
 import type { TieredPool } from "./tiers/tiered-pool.ts";
 
-/** Where one layer keeps its entries. */
+/** Where one stream of a layer keeps its entries. */
 export interface LayerCache {
   layer: number;
   group: number;
@@ -37,6 +46,14 @@ interface Pool {
   freed: number[];
 }
 
+interface CacheSizes {
+  blockSize: number;
+  poolBlocks: number;
+  maxSequences?: number;
+  exact: boolean;
+  int8Kv?: boolean;
+}
+
 export interface Offloading {
   pager: Pager;
   /** Present if there is a Redis. */
@@ -45,14 +62,19 @@ export interface Offloading {
 
 /** A rank's pages, in one pool for each width of entry, and the blocks that the coordinator has asked to keep. */
 export class KvCache {
-  readonly layers: LayerCache[] = [];
+  /** By layer. */
+  readonly streams: LayerCache[][];
+  /** The first stream of each, which for most is the only one. */
+  readonly layers: LayerCache[];
+  readonly slots: StateSlots;
+  readonly type: PoolType;
   poolBytes = 0;
   pager?: Pager;
   private sharedKeyPrefix?: string;
   /** By group and list. */
   private readonly listNames: string[][] = [];
-  private readonly blockSize: number;
-  private readonly pools = new Map<number, Pool>();
+  readonly blockSize: number;
+  private readonly pools = new Map<string, Pool>();
   /** For each group, the pool and the allocator of each list. */
   private readonly listPools: Pool[][] = [];
   private allocators: PageAllocator[][] = [];
@@ -63,39 +85,31 @@ export class KvCache {
     private readonly device: Device,
     config: ModelConfig,
     private readonly shard: Shard,
-    {
-      blockSize,
-      poolBlocks,
-      ...precision
-    }: { blockSize: number; poolBlocks: number; exact: boolean; int8Kv?: boolean },
+    { blockSize, poolBlocks, maxSequences = 1, ...precision }: CacheSizes,
   ) {
     this.blockSize = blockSize;
-    const planes = config.layers.map(({ attention }) => cachePlanes(config, attention, shard));
-    const poolOf = (width: number): Pool => {
-      const known = this.pools.get(width);
-      if (known) return known;
-      const pagesPerBlock = planes.flat().reduce((sum, plane) => sum + (plane.width === width ? plane.heads : 0), 0);
-      const pages = device.pagePool(poolTypeOf(precision), 1, blockSize, width);
-      const pageBytes = blockSize * entryBytes(pages.type, width);
-      const pool = { pages, pageBytes, pagesPerBlock, allocator: new PageAllocator(0), deviceFrames: 0, freed: [] };
-      this.pools.set(width, pool);
-      return pool;
-    };
-
+    this.type = poolTypeOf(precision);
+    this.slots = new StateSlots(maxSequences, stateBytes(config, shard, this.type));
+    this.streams = config.layers.map(() => []);
     let nextList = 0;
-    for (const [group, { layers }] of cacheGroups(config).entries()) {
-      this.listPools[group] = [];
-      this.listNames[group] = layers.flatMap((layer) => listNames(config, layer, shard));
-      for (const layer of layers) {
-        this.layers[layer] = { layer, group, planes: [] };
-        for (const { heads, width } of planes[layer]) {
-          const pool = poolOf(width);
-          this.layers[layer].planes.push({ pool: pool.pages, first: nextList, count: heads });
-          this.listPools[group].push(...Array<Pool>(heads).fill(pool));
-          nextList += heads;
+    for (const [group, { window = 0 }] of cacheGroups(config).entries()) {
+      [this.listPools[group], this.listNames[group]] = [[], []];
+      for (const [layer, { attention }] of config.layers.entries()) {
+        for (const [stream, own] of streamWindows(attention).entries()) {
+          if (own !== window) continue;
+          this.listNames[group].push(...listNames(config, layer, shard, stream));
+          const planes = cachePlanes(config, attention, shard).map((plane) => {
+            const pool = this.poolOf(plane);
+            pool.pagesPerBlock += plane.heads;
+            this.listPools[group].push(...Array<Pool>(plane.heads).fill(pool));
+            nextList += plane.heads;
+            return { pool: pool.pages, first: nextList - plane.heads, count: plane.heads };
+          });
+          this.streams[layer][stream] = { layer, group, planes };
         }
       }
     }
+    this.layers = this.streams.map(([first], layer) => first ?? { layer, group: 0, planes: [] });
     this.resize({ blocks: poolBlocks, deviceBlocks: poolBlocks, hostBlocks: 0 });
   }
 
@@ -149,6 +163,11 @@ export class KvCache {
     for (const [list, allocator] of this.allocators[group].entries()) allocator.cache(pages[list]);
     this.cachedBlocks.set(id, { group, pages });
     this.offer(id, hash, false);
+  }
+
+  /** The number of a group's first list, since a sequence counts each group's lists from 0. */
+  firstListOf(group: number): number {
+    return this.listPools.slice(0, group).reduce((sum, { length }) => sum + length, 0);
   }
 
   /** Queues a cached block for `publish`. */
@@ -213,7 +232,7 @@ export class KvCache {
 
   usage(): PoolUsage {
     const usage = { freePages: 0, heldPages: 0, cachedPages: 0 };
-    let usedBytes = 0;
+    let usedBytes = this.slots.usedBytes;
     for (const { allocator, pageBytes } of this.pools.values()) {
       const { free, held, cached } = allocator.counts();
       usage.freePages += free;
@@ -223,7 +242,17 @@ export class KvCache {
     }
     if (!this.pager) return { ...usage, usedBytes: `${usedBytes}` };
     const { deviceBytes, ...tiers } = this.pager.usage();
-    return { ...usage, usedBytes: `${deviceBytes}`, tiers };
+    return { ...usage, usedBytes: `${deviceBytes + this.slots.usedBytes}`, tiers };
+  }
+
+  private poolOf(plane: CachePlane): Pool {
+    const known = this.pools.get(poolKey(plane));
+    if (known) return known;
+    const pages = this.device.pagePool(this.type, 1, this.blockSize / (plane.every ?? 1), plane.width);
+    const pageBytes = pages.pageEntries * entryBytes(this.type, plane.width);
+    const pool = { pages, pageBytes, pagesPerBlock: 0, allocator: new PageAllocator(0), deviceFrames: 0, freed: [] };
+    this.pools.set(poolKey(plane), pool);
+    return pool;
   }
 
   private keyOf(hash: string, group: number, list: number): string {

@@ -18,13 +18,21 @@ export interface Gaps {
   lengths: Int32Array;
 }
 
-interface ListRecord {
+export interface ListRecord {
   pagesOffset: number;
   length: number;
   /** How many of its first entries have a bias. */
   biased?: number;
   /** How many entries of the sequence come before its first. */
   released?: number;
+}
+
+export interface RowRun {
+  firstRow: number;
+  rows: number;
+  lists: readonly ListRecord[];
+  /** A row is followed by `hidden` entries that it does not see, and sees the `visible` ones before those. */
+  rangeOf?(row: number): { hidden?: number; visible?: number };
 }
 
 /** Tells the kernels where one step's entries lie. It is written afresh each step, so they keep no state. */
@@ -149,16 +157,41 @@ export class PageDirectoryWriter {
 
   /** Blocks of rows from row 0, each with lists of its own. If they are causal, a block's rows are its lists' last entries. */
   overBlocks(blocks: readonly { rows: number; lists: readonly ListRecord[] }[], causal: boolean): PageDirectory {
-    const sequencesOffset = this.take(SEQUENCE_WORDS * blocks.length);
-    const rowsOffset = this.take(ROW_WORDS * blocks.reduce((sum, { rows }) => sum + rows, 0));
-    let row = 0;
-    for (const [place, { rows, lists }] of blocks.entries()) {
-      this.writeSequence(sequencesOffset + SEQUENCE_WORDS * place, row, rows, this.pushLists(lists));
-      for (let later = rows - 1; later >= 0; later--) {
-        this.writeRow(rowsOffset + ROW_WORDS * row++, causal ? later : 0, ALL_ENTRIES, 0);
+    let end = 0;
+    return this.overRuns(
+      blocks.map(({ rows, lists }) => {
+        end += rows;
+        return { firstRow: end - rows, rows, lists, rangeOf: (row) => ({ hidden: causal ? rows - 1 - row : 0 }) };
+      }),
+    );
+  }
+
+  /** The same sequences and lists, but a row sees at most `visibleOf(place, row)` of the newest entries that it saw. */
+  narrowed(group: number, visibleOf: (place: number, row: number) => number): PageDirectory {
+    const rowsOffset = this.take(ROW_WORDS * this.rowCount);
+    const { ints } = this.words;
+    const source = this.groups[group].rowsOffset;
+    ints.copyWithin(rowsOffset, source, source + ROW_WORDS * this.rowCount);
+    for (let place = 0, at = rowsOffset + 1; place < this.sequenceCount; place++) {
+      for (let row = 0; row < ints[SEQUENCE_WORDS * place + 1]; row++, at += ROW_WORDS) {
+        ints[at] = Math.min(ints[at], visibleOf(place, row));
       }
     }
-    return { words: this.words, sequencesOffset, sequenceCount: blocks.length, rowsOffset };
+    return { ...this.groups[group], rowsOffset };
+  }
+
+  /** Runs of a batch's rows, each with lists of its own. */
+  overRuns(runs: readonly RowRun[]): PageDirectory {
+    const sequencesOffset = this.take(SEQUENCE_WORDS * runs.length);
+    const rowsOffset = this.take(ROW_WORDS * runs.reduce((end, run) => Math.max(end, run.firstRow + run.rows), 0));
+    for (const [place, { firstRow, rows, lists, rangeOf }] of runs.entries()) {
+      this.writeSequence(sequencesOffset + SEQUENCE_WORDS * place, firstRow, rows, this.pushLists(lists));
+      for (let row = 0; row < rows; row++) {
+        const { hidden = 0, visible = ALL_ENTRIES } = rangeOf?.(row) ?? {};
+        this.writeRow(rowsOffset + ROW_WORDS * (firstRow + row), hidden, visible, 0);
+      }
+    }
+    return { words: this.words, sequencesOffset, sequenceCount: runs.length, rowsOffset };
   }
 
   /** Only some of the sequences, in the rows that they have in the whole batch. */
@@ -195,12 +228,14 @@ export class PageDirectoryWriter {
 
   private wantsAt(lists: number, sequence: SequenceCache, planes: readonly CacheLists[], newest?: number): Want[] {
     const { words } = this;
+    // Lengths count tokens, even in a plane with fewer entries.
+    const [{ pageEntries }] = sequence.groups;
     const wants: Want[] = [];
     for (const { pool, first, count } of planes) {
       for (let at = lists + LIST_WORDS * first; at < lists + LIST_WORDS * (first + count); at += LIST_WORDS) {
         const length = words.ints[at + 1];
-        const skipped = Math.floor(Math.max(0, length - (newest ?? length)) / pool.pageEntries);
-        const pages = Math.ceil(length / pool.pageEntries) - skipped;
+        const skipped = Math.floor(Math.max(0, length - (newest ?? length)) / pageEntries);
+        const pages = Math.ceil(length / pageEntries) - skipped;
         wants.push({
           sequence,
           pool,

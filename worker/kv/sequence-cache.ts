@@ -14,6 +14,9 @@ export class SequenceCache {
   renumbering = 0;
   /** No token reads entries from before these positions: in the first group, and in the others. */
   readonly horizons = [0, 0];
+  /** Its row in every layer's state. */
+  slot = 0;
+  promptLength = 0;
 
   constructor(
     /** By cache group. */

@@ -3,11 +3,13 @@ import type { Shard } from "../../common/model/shard-plan.ts";
 import type { DeviceKind } from "../../common/ranks/settings.ts";
 import type { Device } from "../../kernels/device.ts";
 import type { IntBuffer } from "../../kernels/int-buffer.ts";
-import type { Program } from "../../kernels/program.ts";
+import type { Program, Runs } from "../../kernels/program.ts";
 import type { View } from "../../kernels/view.ts";
 import type { KvCache, LayerCache } from "../kv/kv-cache.ts";
 import type { Gaps, PageDirectoryWriter } from "../kv/page-directory.ts";
+import type { SequenceCache } from "../kv/sequence-cache.ts";
 import type { WeightLoader } from "../weight-loader.ts";
+import type { Tally } from "./architectures/tally.ts";
 import type { Rotary } from "./rotary.ts";
 import type { Workspace } from "./workspace.ts";
 
@@ -25,6 +27,8 @@ export interface LoadContext {
   cache: KvCache;
   /** What each layer's attention reads: the normed residual stream, whole on every rank. */
   attentionInput: View;
+  /** Present if the model counts what it reads. */
+  tally?: Tally;
 }
 
 /** A branch of the residual stream reads the whole input and writes this rank's `branchColumns` of the output. */
@@ -51,10 +55,21 @@ export interface Segment {
   attendSparsely?: (layer: number, place: number) => boolean;
 }
 
+/** The rows of one chunk. Where no policy cuts chunks, there is one for each segment. */
+export interface Run {
+  sequence: SequenceCache;
+  firstRow: number;
+  rows: number;
+  position: number;
+}
+
 /** The tokens of one step, one per row. */
 export interface Batch {
   rows: number;
   segments: readonly Segment[];
+  runs: readonly Run[];
+  /** The same on the device, if the model has state. */
+  stateRuns: Runs;
   tokens: IntBuffer;
   /** By cache group. */
   positions: readonly IntBuffer[];

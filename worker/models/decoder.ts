@@ -2,6 +2,8 @@ import { branchColumns } from "../../common/model/shard-plan.ts";
 import { type AttentionWeights, type BranchNorms, modelSlices, type NormSlices } from "../../common/model/weights.ts";
 import type { Matrix } from "../../kernels/device.ts";
 import type { View } from "../../kernels/view.ts";
+import { loadArchitecture } from "./architectures/load.ts";
+import { summarisedOf, withSummaryRows } from "./architectures/summary-rows.ts";
 import { loadGroupedAttention } from "./attention/grouped.ts";
 import { loadInputAttention } from "./attention/input.ts";
 import { loadLatentAttention } from "./attention/latent.ts";
@@ -36,6 +38,8 @@ function loadAttention(context: LoadContext, attention: AttentionWeights, branch
       return loadLatentAttention(context, attention, branch);
     case "virtual":
       return loadVirtualAttention(context, attention, branch);
+    default:
+      return loadArchitecture(context, attention, branch);
   }
 }
 
@@ -76,10 +80,10 @@ export async function loadDecoder(context: LoadContext, attentionInputs: readonl
     const rotary = rotaries.get(rope) ?? new Rotary(context, attention.rope, cache.group);
     rotaries.set(rope, rotary);
     const branch = { input, output: ownOutput, rotary, cache };
-    layers.push(await residual(attentionNorms, await loadAttention(context, attention, branch)));
-    if (attentionInputs[layer]) layers.push((program, { rows }) => program.copy(rows, input, attentionInputs[layer]));
+    const attend = await residual(attentionNorms, await loadAttention(context, attention, branch));
+    const keepInput: Stage = (program, { rows }) => program.copy(rows, input, attentionInputs[layer]);
     const loading = mlp.kind === "dense" ? loadMlp(context, mlp.slices, branch) : loadExperts(context, mlp, branch);
-    layers.push(await residual(mlpNorms, await loading));
+    layers.push(inOrder(attend, attentionInputs[layer] && keepInput, await residual(mlpNorms, await loading)));
   }
   const head = await weights.matrix(slices.head ?? slices.embedding);
   const embedding = slices.head ? await weights.matrix(slices.embedding) : head;
@@ -89,8 +93,11 @@ export async function loadDecoder(context: LoadContext, attentionInputs: readonl
     program.allReduce(rows, hidden);
   };
   const place = slices.positions && (await loadLearnedPositions(context, slices.positions, hidden));
+  const prepare = inOrder(...Array.from(rotaries.values(), (rotary) => rotary.prepare));
+  const summarised = summarisedOf(config);
+  const body = summarised ? withSummaryRows(context, summarised, hidden, prepare, layers) : inOrder(prepare, ...layers);
   return {
-    forward: inOrder(embed, place, ...Array.from(rotaries.values(), ({ prepare }) => prepare), ...layers),
+    forward: inOrder(embed, place, body),
     hidden,
     finalNorm: await loadStreamNorm(context, slices.finalNorm),
     head,

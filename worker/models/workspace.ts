@@ -25,6 +25,11 @@ export class Workspace {
     return this.once(`paged ${name} ${heads} ${width}`, () => this.device.pagedFloats(this.rows, heads, width));
   }
 
+  /** For what is not sized by the batch alone. Asking for more loses the contents. */
+  scratch(name: string, rows: number, width: number): View {
+    return this.once(`scratch ${name}`, () => this.device.floatBuffer()).view(rows, width);
+  }
+
   zeros(width: number): View {
     return this.once(`zeros ${width}`, () => this.device.constant(new Float32Array(width)));
   }

@@ -9,6 +9,8 @@ export interface Stored {
   /** Where each of the two parts then lies. */
   first: CachedColumns;
   second: CachedColumns;
+  /** The batch's entries in the first plane, once it is stored. */
+  entries: View;
 }
 
 function needPagesOf({ cache: kv }: LoadContext, { planes }: LayerCache, { directory, segments }: Batch): void {
@@ -33,14 +35,15 @@ export function storeWhole(
   };
 }
 
-/** Caches two things per token: side by side in one entry or, if the layer has two planes, one in each. */
+/** Caches two things per token: side by side in one entry or, if an entry has room for only the first, one in each plane. */
 export function storeParts(context: LoadContext, layer: LayerCache, first: View, second: View): Stored {
   const { group, planes } = layer;
   const [cache, secondPlane] = planes;
   const needPages = (batch: Batch) => needPagesOf(context, layer, batch);
   const firstColumns = { cache, columns: { start: 0, count: first.width } };
-  if (secondPlane) {
+  if (cache.pool.width === first.width) {
     return {
+      entries: first,
       store(program, batch) {
         const { rows, directory } = batch;
         needPages(batch);
@@ -55,6 +58,7 @@ export function storeParts(context: LoadContext, layer: LayerCache, first: View,
   const firstPlace = entries.columns(0, first.width);
   const secondPlace = entries.columns(first.width, second.width);
   return {
+    entries,
     store(program, batch) {
       const { rows, directory } = batch;
       needPages(batch);
