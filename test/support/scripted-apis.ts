@@ -4,7 +4,7 @@ import { pino } from "pino";
 import { onTestFinished } from "vitest";
 import { packageRoot } from "../../common/installation.ts";
 import type { ModelConfig } from "../../common/model/config.ts";
-import type { Shard } from "../../common/model/shard-plan.ts";
+import { planShards } from "../../common/model/shard-plan.ts";
 import type { ServerTls } from "../../coordinator/access.ts";
 import { serveApis } from "../../coordinator/apis.ts";
 import type { ServedModel } from "../../coordinator/generation/served-model.ts";
@@ -23,12 +23,11 @@ export function scriptedModel(script: Script): ServedModel & { engine: ScriptedE
     family: "llama",
     vocabularySize: toyVocabularySize,
     contextLength: 128,
-    layers: Array(3).fill({ attention: { kind: "grouped", headSize: 8 } }),
+    layers: Array(3).fill({ attention: { kind: "grouped", headSize: 8 }, mlp: { kind: "dense", size: 8 } }),
     queryHeads: 2,
     cacheHeads: 1,
   } as ModelConfig;
-  const shards = [{ tokenSplit: { index: 0, count: 1 } } as Shard];
-  const setting = { config, shards, pageEntries: 16, artifacts: {}, textOf: String };
+  const setting = { config, shards: planShards(config, 1), pageEntries: 16, artifacts: {}, textOf: String };
   return {
     name: "toys/toy",
     config,
