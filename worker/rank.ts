@@ -63,7 +63,7 @@ export class Rank {
     this.tally = context.tally;
     this.policies = new Policies(context, this.directory);
     this.head = new OutputHead(context, decoder);
-    this.forks = new ForkCopier(device, this.cache.layers);
+    this.forks = new ForkCopier(device, this.cache.streams.flat());
   }
 
   async step(plan: StepPlan): Promise<StepResult> {

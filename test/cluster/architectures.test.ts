@@ -50,6 +50,25 @@ test("NSA brings only the pages that it reads to the device, and shares its pref
   await expectWarmScores(other, reference, [97, 149]);
 });
 
+test("a beam that forks takes all of NSA's streams with it", async () => {
+  const { folder, reference } = architectureFixture("nsa");
+  const body = {
+    prompt: reference.tokens.slice(0, 101),
+    use_beam_search: true,
+    n: 3,
+    max_tokens: 14,
+    ignore_eos: true,
+  };
+  const [forked, recomputed] = await Promise.all(
+    [true, false].map(async (enablePrefixCaching) => {
+      const server = await serveModel(folder, { enablePrefixCaching });
+      return (await (await server.post("/v1/completions", { ...body, logprobs: 0 })).json()).choices;
+    }),
+  );
+  expect(forked).toHaveLength(3);
+  expect(forked).toEqual(recomputed);
+});
+
 test("LTE's cache stops growing, and a context of ten times its pool fits", async () => {
   const { folder, reference, read, config } = architectureFixture("lalte");
   const blockBytes = 2 * 2 * 16 * 32 * 4;

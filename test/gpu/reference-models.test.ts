@@ -9,7 +9,7 @@ const RANK_COUNTS = Number(process.env.HEADSHARD_TEST_GPUS) > 1 ? [1, 2] : [1];
 
 /** Every fixture that has a reference beside it. */
 const tinyModels = readdirSync(fixturePath(""), { recursive: true, encoding: "utf8" })
-  .filter((file) => /^(tiny-|variants\/|families\/).*reference\.json$/.test(file))
+  .filter((file) => /^(tiny-|variants\/|families\/|architectures\/random\/).*reference\.json$/.test(file))
   .map((reference) => {
     const name = reference.replace(/\/reference\.json$/, "").replace(/reference\.json$/, "gguf");
     // Random weights amplify rounding far more than trained ones do.

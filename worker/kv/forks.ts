@@ -9,7 +9,7 @@ export class ForkCopier {
 
   constructor(
     device: Device,
-    private readonly layers: readonly LayerCache[],
+    private readonly streams: readonly LayerCache[],
   ) {
     this.mover = new PageMover(device);
   }
@@ -23,7 +23,7 @@ export class ForkCopier {
       // When ranks split the tokens, this one may have none of that block yet.
       if (child.groups[0].lengths[0] === entries) continue;
       const listsSeen = child.groups.map(() => 0);
-      for (const { group, planes } of this.layers) {
+      for (const { group, planes } of this.streams) {
         const [from, to] = [parent.groups[group], child.groups[group]];
         for (const { pool, count } of planes) {
           const pages = pairs.get(pool) ?? [];
