@@ -10,7 +10,10 @@ function checkMinTokens({ minTokens = 0, maxTokens = Infinity }: GenerationReque
     throw new InvalidRequestError(`min_tokens must be a whole number from 0, not ${minTokens}.`, "min_tokens");
   }
   if (minTokens <= maxTokens) return minTokens;
-  throw new InvalidRequestError(`min_tokens is ${minTokens}, more than max_tokens, ${maxTokens}.`, "min_tokens");
+  throw new InvalidRequestError(
+    `min_tokens is ${minTokens}, more than max_tokens, which is ${maxTokens}.`,
+    "min_tokens",
+  );
 }
 
 function allowedSet(model: ServedModel, ids: readonly number[]) {

@@ -77,7 +77,11 @@ export async function toTokenRequests(
     if (request.reportKept) askForKept(model.config, job);
     jobs.push(job);
   }
-  const restriction = await resolveRestriction(model, { ...request, constraint: jobs.at(0)?.reply.constraint });
+  const restriction = await resolveRestriction(model, {
+    ...request,
+    constraint: jobs.at(0)?.reply.constraint,
+    maxTokens: Math.min(...jobs.map(({ maxTokens }) => maxTokens)),
+  });
   return restriction ? jobs.map((job) => ({ ...job, restriction })) : jobs;
 }
 

@@ -64,6 +64,7 @@ test("a bad completion is refused by name, before a stream opens", async () => {
     [{ best_of: 2 }, "best_of", /best_of is not supported/],
     [{ min_tokens: -1 }, "min_tokens", /whole number/],
     [{ min_tokens: 3, max_tokens: 2 }, "min_tokens", /more than max_tokens/],
+    [{ min_tokens: 17, max_tokens: null }, "min_tokens", /max_tokens, which is 16/],
     [{ allowed_token_ids: [] }, "allowed_token_ids", /not be empty/],
     [{ allowed_token_ids: [9999] }, "allowed_token_ids", /outside the vocabulary/],
     [{ policies: { retention: "h3o" } }, "policies", /choose from dense/],
