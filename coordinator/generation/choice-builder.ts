@@ -89,19 +89,20 @@ export class ChoiceBuilder {
   private addToken(piece: Choice, scored: ScoredToken): void {
     const { token } = scored;
     const stops = this.job.stopTokens.has(token);
-    const text = stops && !this.request.includeStop ? "" : this.stream.push(token) || this.hiddenTag(token);
+    const text = stops && !this.request.includeStop ? "" : this.textOf(token);
     if (stops && this.request.stopTokenIds?.includes(token)) piece.stopReason = token;
     this.generated++;
     piece.tokens.push(token);
-    this.reader.push(this.stopStrings.push(text, this.generated > (this.request.minTokens ?? 0)), piece);
+    this.reader.push(token, this.stopStrings.push(text, this.generated > (this.request.minTokens ?? 0)), piece);
     if (!piece.logprobs) return;
     piece.logprobs.push({ ...withAlternatives(scored, this.request.topLogprobs), textOffset: this.textOffset });
     this.textOffset += codePointCount(text);
   }
 
-  private hiddenTag(token: number): string {
-    const text = tokenBytes(this.tokenizer, token).toString();
-    return this.reader.tags.includes(text) ? text : "";
+  /** The reader's tags show even where they are special tokens, and an unfinished character stays before them. */
+  private textOf(token: number): string {
+    const special = this.tokenizer.isSpecial(token) ? tokenBytes(this.tokenizer, token).toString() : "";
+    return this.reader.tags.includes(special) ? this.stream.flush() + special : this.stream.push(token);
   }
 }
 

@@ -8,6 +8,8 @@ const LEADING_NEWLINES = /^\n+/;
 /** Takes the think block off the start of a reply, with the newlines beside its tags, however the text is cut. */
 export class ReasoningSplitter {
   private state: "start" | "thinking" | "closed" | "answer" = "start";
+  /** While this is false, a closing tag is only more reasoning. */
+  mayClose = true;
   private held = "";
   private hasReasoning = false;
 
@@ -56,7 +58,7 @@ export class ReasoningSplitter {
 
   private readThought(given: string, parts: ReplyParts): string {
     const text = this.hasReasoning ? given : given.replace(LEADING_NEWLINES, "");
-    const closing = text.indexOf(THINK_CLOSING);
+    const closing = this.mayClose ? text.indexOf(THINK_CLOSING) : -1;
     let safe = closing >= 0 ? closing : startOfPartialClosing(text);
     while (text[safe - 1] === "\n") safe--;
     addReasoning(parts, text.slice(0, safe));

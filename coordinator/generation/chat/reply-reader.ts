@@ -17,6 +17,8 @@ export class ReplyReader {
     if (calls?.format?.closing) this.tags.push(calls.format.opening, calls.format.closing);
     if (!reasoning) return;
     this.splitter = new ReasoningSplitter(reasoning.opened, constraint !== undefined);
+    // A constraint starts at the tag's own token, and not where other tokens spell it.
+    this.splitter.mayClose = constraint?.afterToken === undefined;
     this.tags.push(THINK_OPENING, THINK_CLOSING);
     this.reasoningTokens = 0;
   }
@@ -27,7 +29,8 @@ export class ReplyReader {
   }
 
   /** Takes the text that one token brought. */
-  push(text: string, parts: ReplyParts): void {
+  push(token: number, text: string, parts: ReplyParts): void {
+    if (this.splitter && token === this.plan.constraint?.afterToken) this.splitter.mayClose = true;
     const wasThinking = this.splitter?.thinking;
     this.pushAnswer(this.splitter?.push(text, parts) ?? text, parts);
     if (wasThinking || this.splitter?.thinking) this.reasoningTokens = (this.reasoningTokens ?? 0) + 1;

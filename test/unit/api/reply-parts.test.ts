@@ -23,7 +23,7 @@ const plans = {
 function read(plan: ReplyPlan, pieces: Iterable<string>) {
   const reader = new ReplyReader(plan);
   const parts: ReplyParts = { text: "" };
-  for (const piece of pieces) reader.push(piece, parts);
+  for (const piece of pieces) reader.push(0, piece, parts);
   reader.end("", parts);
   const calls = parts.toolCalls?.map((call) => `${call.name} ${call.arguments}`);
   return { text: parts.text, reasoning: parts.reasoning, calls };
@@ -124,4 +124,11 @@ test("any arguments come out as they were written", () => {
     }),
     { seed: 9, numRuns: 100 },
   );
+});
+
+test("a constrained answer starts at the closing tag's own token, though the reasoning spells that tag", () => {
+  const reader = new ReplyReader({ reasoning: { opened: true }, constraint: { kind: "object", afterToken: 3 } });
+  const parts: ReplyParts = { text: "" };
+  for (const [token, text] of ["a</", "think>", "b", "</think>", "{}"].entries()) reader.push(token, text, parts);
+  expect(parts).toEqual({ reasoning: "a</think>b", text: "{}" });
 });

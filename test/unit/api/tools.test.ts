@@ -107,6 +107,9 @@ test("tags are read though they are special tokens", async () => {
   expect(choices[0].message).toEqual({ role: "assistant", reasoning: "ab", content: "c" });
   expect(usage.completion_tokens_details).toEqual({ reasoning_tokens: 3 });
   expect((await ask({ include_reasoning: false })).choices[0].message).toEqual({ role: "assistant", content: "c" });
+
+  engine.script.tokens = [0xc3, ...toyTokens("<s>c</s>")];
+  expect((await ask()).choices[0].message).toMatchObject({ reasoning: "\ufffd", content: "c" });
 });
 
 test.each([
