@@ -1,5 +1,5 @@
 import type { Logger } from "pino";
-import { UnavailableError } from "../engine/engine.ts";
+import { OverloadedError, UnavailableError } from "../engine/engine.ts";
 import { InvalidRequestError } from "../generation/errors.ts";
 import type { ServedModel } from "../generation/served-model.ts";
 import { readChatCall } from "../http/chat.ts";
@@ -42,6 +42,8 @@ export async function answerLine(
     };
   } catch (error) {
     if (signal.aborted || error instanceof UnavailableError) throw error;
+    // The engine's queue refuses no line, but the queue of grammars may.
+    if (error instanceof OverloadedError) throw new UnavailableError(error.message);
     const reply = describeError(error, logger, request_id);
     const { code: status_code, message, param } = reply.error;
     const fault = { code: FAULT_CODES[status_code] ?? "invalid_request", message, param };

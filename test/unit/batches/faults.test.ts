@@ -7,6 +7,7 @@ import { FileStore } from "../../../coordinator/batches/file-store.ts";
 import { newId, nowSeconds } from "../../../coordinator/batches/ids.ts";
 import type { JobQueue } from "../../../coordinator/batches/job-queue.ts";
 import { BatchSteps, type LineJob } from "../../../coordinator/batches/steps.ts";
+import { OverloadedError } from "../../../coordinator/engine/engine.ts";
 import { COMPLETIONS, resultsOf, submit, upload } from "../../support/batches.ts";
 import { fixturePath } from "../../support/real-server.ts";
 import { startRedis } from "../../support/redis.ts";
@@ -28,6 +29,15 @@ test("a server starts and answers with its Redis down, and takes batches once it
   const stranger = await serveQueue(redis.url.replace("hunter2", "hunter3"));
   await expect(stranger.openai.batches.list()).rejects.toMatchObject(unavailable("WRONGPASS"));
   expect([...log, ...stranger.log].join()).not.toContain("hunter");
+});
+
+test("a line that meets a full queue is tried again", async () => {
+  const { openai, engine } = await serveQueue((await startRedis()).url);
+  vi.spyOn(engine, "generate").mockImplementationOnce(() => {
+    throw new OverloadedError("64 grammars are waiting to be compiled");
+  });
+  const { output, errors } = await resultsOf(openai, (await submit(openai, quickLine("a"))).id);
+  expect([output.length, errors]).toEqual([1, []]);
 });
 
 test("a Redis that may evict is warned of, and a full one refuses uploads but lets files be deleted", async () => {
