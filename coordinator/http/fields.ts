@@ -17,6 +17,7 @@ export function shaped<Value>(fits: (value: unknown) => boolean, wording: string
   return z.custom<Value>(fits, { error: ({ input }) => (input === undefined ? "is required" : `must be ${wording}`) });
 }
 
+export const jsonObject = shaped<JsonObject>(isJsonObject, "an object");
 export const tokenList = shaped<number[]>(isTokenList, "a list of token ids");
 
 const isPolicySlot = ([slot, spec]: [string, unknown]) =>
@@ -50,8 +51,8 @@ export const generationFields = z.object({
   stop_token_ids: tokenList.optional(),
   min_tokens: z.number().optional(),
   allowed_token_ids: tokenList.optional(),
-  response_format: shaped<JsonObject>(isJsonObject, "an object").optional(),
-  structured_outputs: shaped<JsonObject>(isJsonObject, "an object").optional(),
+  response_format: jsonObject.optional(),
+  structured_outputs: jsonObject.optional(),
   guided_json: z.unknown().optional(),
   guided_regex: z.unknown().optional(),
   guided_choice: z.unknown().optional(),

@@ -3,9 +3,9 @@ import { checkCount, InvalidRequestError, quoted } from "../generation/errors.ts
 import { limits } from "../generation/limits.ts";
 import type { ServedModel } from "../generation/served-model.ts";
 import type { Chat, ChatMessage } from "../text/text-model.ts";
-import { isListOf, isString, shaped } from "./fields.ts";
+import { isListOf, isString, jsonObject, shaped } from "./fields.ts";
 import { isJsonObject, type JsonObject, readFields } from "./json-body.ts";
-import { jsonObject, pastCallsField, toolField, toPastCall } from "./tools.ts";
+import { pastCallsField, toolField, toPastCall } from "./tools.ts";
 
 const message = z.object({
   role: z.string(),

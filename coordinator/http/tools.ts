@@ -3,11 +3,10 @@ import type { CallPiece } from "../generation/chat/reply-parts.ts";
 import { parsePastArguments } from "../generation/chat/tools.ts";
 import type { GenerationRequest } from "../generation/request.ts";
 import type { PastCall, Tool } from "../text/text-model.ts";
-import { isListOf, isString, shaped } from "./fields.ts";
+import { isListOf, isString, jsonObject, shaped } from "./fields.ts";
 import { isJsonObject, type JsonObject } from "./json-body.ts";
 
 const functionType = shaped<"function">((value) => value === "function", '"function"').nullish();
-export const jsonObject = shaped<JsonObject>(isJsonObject, "an object");
 
 export const toolField = z
   .object({

@@ -1,13 +1,12 @@
 import { unescape as unescapeUri } from "node:querystring";
+import { isRecord } from "../../../common/checkpoint/settings.ts";
 import { quoted } from "../../generation/errors.ts";
 import { ConstraintError } from "./rules.ts";
 
 export const TYPES = ["object", "array", "string", "number", "integer", "boolean", "null"] as const;
 export type JsonType = (typeof TYPES)[number];
 
-const isObject = (value: unknown): value is Record<string, unknown> =>
-  typeof value === "object" && value !== null && !Array.isArray(value);
-const isSchema = (value: unknown) => isObject(value) || typeof value === "boolean";
+const isSchema = (value: unknown) => isRecord(value) || typeof value === "boolean";
 const isString = (value: unknown) => typeof value === "string";
 const isType = (value: unknown) => TYPES.some((type) => type === value);
 const listOf = (fits: (item: unknown) => boolean) => (value: unknown) => Array.isArray(value) && value.every(fits);
@@ -27,7 +26,7 @@ const SHAPES: [wording: string, fits: (value: unknown) => boolean, keywords: str
   ["a list of schemas", listOf(isSchema), "allOf anyOf oneOf prefixItems"],
   ["a schema", isSchema, "additionalProperties additionalItems propertyNames"],
   ["a schema", (value) => isSchema(value) || listOf(isSchema)(value), "items"],
-  ["an object of schemas", (value) => isObject(value) && Object.values(value).every(isSchema), "properties"],
+  ["an object of schemas", (value) => isRecord(value) && Object.values(value).every(isSchema), "properties"],
 ];
 const SHAPE_OF = new Map(
   SHAPES.flatMap(([wording, fits, keywords]) => keywords.split(" ").map((keyword) => [keyword, { wording, fits }])),
@@ -53,7 +52,7 @@ export class SchemaNode {
     private readonly nodes = new Map<string, SchemaNode>(),
   ) {
     if (!isSchema(value)) throw new ConstraintError(`must have a schema at ${quoted(path)}`);
-    this.fields = isObject(value) ? value : {};
+    this.fields = isRecord(value) ? value : {};
     this.isFalse = value === false;
     this.keywords = Object.keys(this.fields).filter((key) => SHAPE_OF.has(key) || key === "const");
     nodes.set(path, this);
