@@ -11,6 +11,8 @@ from torch import nn
 from transformers import AutoModelForCausalLM
 
 from training.fixtures.files import FIXTURES, write_json
+from training.model import checkpoint
+from training.model.decoder import Decoder
 
 SHORTEST_PROMPT = 37
 # Every choice of the search is decided by this much log-probability, and the replies' order by this share of a score.
@@ -43,6 +45,8 @@ CASES = [
     Case("tiny-llama", 3, 12, length_penalty=7.5, stops=True),
     Case("families/gemma3", 3, 14),
     Case("families/deepseek-v3", 3, 14),
+    Case("families/gpt2", 3, 14),
+    Case("architectures/random/lalte", 3, 8),
 ]
 
 
@@ -53,7 +57,8 @@ def search(model: nn.Module, prompt: list[int], case: Case, ends: Collection[int
     offered = 2 * case.width
     for _ in range(case.max_tokens):
         batch = torch.tensor([prompt + list(beam.tokens) for beam in live])
-        rows = model(batch, use_cache=False).logits[:, -1].log_softmax(-1)
+        logits = model(batch) if isinstance(model, Decoder) else model(batch, use_cache=False).logits
+        rows = logits[:, -1].log_softmax(-1)
         going_on: list[Beam] = []
         for beam, row in zip(live, rows, strict=True):
             values, tokens = (part.tolist() for part in row.topk(offered + 1))
@@ -105,10 +110,10 @@ def clear_case(model: nn.Module, text: list[int], case: Case, model_ends: list[i
         if not beams:
             continue
         endings = {beam.tokens[-1] in ends for beam in beams}
-        if not case.stops:
-            check_with_transformers(model, prompt, case, beams)
-        elif endings != ({True, False} if case.length_penalty > 1 else {True}):
+        if case.stops and endings != ({True, False} if case.length_penalty > 1 else {True}):
             continue
+        if not case.stops and not isinstance(model, Decoder):
+            check_with_transformers(model, prompt, case, beams)
         fields = {"n": case.width, "max_tokens": case.max_tokens, "length_penalty": case.length_penalty}
         return {
             "model": case.model,
@@ -129,9 +134,11 @@ def write() -> None:
     cases = []
     for case in CASES:
         folder = FIXTURES / case.model
-        model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
-        ends = model.generation_config.eos_token_id
-        model.generation_config.eos_token_id = None
+        if case.model.startswith("architectures/"):
+            model, ends = checkpoint.load(folder), []
+        else:
+            model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
+            ends, model.generation_config.eos_token_id = model.generation_config.eos_token_id, None
         text = json.loads((folder / "reference.json").read_text(encoding="utf-8"))["tokens"]
         cases.append(clear_case(model, text, case, ends if isinstance(ends, list) else [ends]))
     write_json(FIXTURES / "beams.json", cases)

@@ -112,6 +112,8 @@ test("beams are the same on two ranks, through preemption and a rank's death", a
 test.each([
   ["with no prefix cache", "tiny-llama", { enablePrefixCaching: false }],
   ["with a host tier", "tiny-llama", { kvCacheMemoryBytes: 4 * BLOCK_BYTES, kvOffloadingSize: 0.001 }],
+  ["with a state that cannot be shared", "architectures/random/lalte", {}],
+  ["under EL-attention", "families/gpt2", { elAttention: "on" }],
   ["in sliding windows", "families/gemma3", { blockSize: 4 }],
   [
     "when ranks split a latent cache",
