@@ -60,8 +60,8 @@ __device__ int findWeakest(const RetainedPlace* places, int count) {
 }
 
 // A block for each cache head of each run, which takes the rows in turn.
-__global__ void __launch_bounds__(kMostThreads) attendAndRetain(const __grid_constant__ RetainedAttention retained,
-                                                                const RunRecord* runs, DirectoryReader directory) {
+__global__ void __launch_bounds__(kMostThreads, 1) attendAndRetain(const __grid_constant__ RetainedAttention retained,
+                                                                   const RunRecord* runs, DirectoryReader directory) {
   const int index = blockIdx.x / retained.cache.count, head = blockIdx.x % retained.cache.count;
   const RunRecord run = runs[index];
   SequenceRecord sequence;
