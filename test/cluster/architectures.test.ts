@@ -135,6 +135,14 @@ test.each([
   expect(await interrupted).toEqual(alone);
 });
 
+test.each(["lansa", "lalte", "tda", "hasa"])("%s equals PyTorch with most of its pages on the host", async (name) => {
+  const { folder, reference } = architectureFixture(name);
+  const kvCacheMemoryBytes = { lansa: 70_000, lalte: 41_000, tda: 200_000, hasa: 75_000 }[name];
+  const server = await serveModel(folder, { kvCacheMemoryBytes, kvOffloadingSize: 0.01, maxNumBatchedTokens: 61 });
+  await Promise.all([expectScores(server, reference), expectGreedy(server, reference)]);
+  expect(server.status().ranks[0].tierCounts?.hostHits).toBeGreaterThan(0);
+});
+
 test.each(["nsa", "lalte", "tda", "hasa"])(
   "%s is close with int8 KV, and deterministic on any count of ranks",
   async (name) => {
