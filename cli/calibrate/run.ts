@@ -3,6 +3,7 @@ import { weightsFingerprintOf } from "../../common/checkpoint/fingerprint.ts";
 import { openCheckpoint } from "../../common/checkpoint/open.ts";
 import { availableCores } from "../../common/cores.ts";
 import { UserError } from "../../common/errors.ts";
+import { architectureOf } from "../../common/model/architectures/config.ts";
 import { globalLayers } from "../../common/model/cache-units.ts";
 import { cachedArtifactPath, readArtifact } from "../../common/policies/artifacts/files.ts";
 import { ARTIFACT_FORMAT, ARTIFACT_VERSION } from "../../common/policies/artifacts/format.ts";
@@ -25,6 +26,12 @@ export async function runCalibration(method: Method, flags: CalibrateFlags, buil
   if (named) await refuseOtherFile(named);
 
   const checkpoint = await openCheckpoint(await fetchModel(flags));
+  const architecture = architectureOf(checkpoint.config);
+  if (architecture) {
+    throw new UserError(
+      `${checkpoint.path} takes no policies, since its ${architecture} layers decide what they keep and read`,
+    );
+  }
   if (globalLayers(checkpoint.config).length === 0) {
     throw new UserError(`every layer of ${checkpoint.path} has a sliding window, so policies have nothing to act on`);
   }

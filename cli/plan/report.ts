@@ -8,9 +8,10 @@ const span = (heads: number[]) => (heads.length === 1 ? `${heads[0]}` : `${heads
 
 function describeModel(config: ModelConfig, { parameters }: Plan): string {
   const size = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 }).format(parameters);
-  const windows = cacheGroups(config).flatMap(({ window, layers }) =>
-    window ? [` (${layers.length} with a window of ${window})`] : [],
-  );
+  const windows = cacheGroups(config).flatMap(({ window, layers }) => {
+    const count = layers.filter((layer) => config.layers[layer].attention.window).length;
+    return count > 0 ? [` (${count} with a window of ${window})`] : [];
+  });
   const kinds = [...new Set(config.layers.map(({ attention }) => attention.kind))].join(" or ");
   const heads = `${counted(config.queryHeads, "query head")} and ${counted(config.cacheHeads, `${kinds} cache head`)}`;
   return `${config.family}: ${size} parameters, ${counted(config.layers.length, "layer")}${windows.join("")}, ${heads}`;

@@ -1,7 +1,8 @@
 import { expect, test } from "vitest";
 import { architectureFixture } from "../support/architectures.ts";
 import { expectClose } from "../support/closeness.ts";
-import { type RealServer, serveModel } from "../support/real-server.ts";
+import { HEADSHARD, runCommand } from "../support/command-line.ts";
+import { fixturePath, type RealServer, serveModel } from "../support/real-server.ts";
 import { startRedis } from "../support/redis.ts";
 import { expectGreedy, expectScores, expectWarmScores, perplexityRatio, score } from "../support/reference.ts";
 
@@ -137,7 +138,7 @@ test.each([
 
 test.each(["lansa", "lalte", "tda", "hasa"])("%s equals PyTorch with most of its pages on the host", async (name) => {
   const { folder, reference } = architectureFixture(name);
-  const kvCacheMemoryBytes = { lansa: 70_000, lalte: 41_000, tda: 200_000, hasa: 75_000 }[name];
+  const kvCacheMemoryBytes = { lansa: 70_000, lalte: 58_000, tda: 200_000, hasa: 75_000 }[name];
   const server = await serveModel(folder, { kvCacheMemoryBytes, kvOffloadingSize: 0.01, maxNumBatchedTokens: 61 });
   await Promise.all([expectScores(server, reference), expectGreedy(server, reference)]);
   expect(server.status().ranks[0].tierCounts?.hostHits).toBeGreaterThan(0);
@@ -170,6 +171,15 @@ test("what cannot work with state is refused by name, and siblings each build th
   await expect(serveModel(folder, { tensorParallelSize: 2, decodeContextParallelSize: 2 })).rejects.toThrow(
     "LTE needs each head's entries on one rank",
   );
+  const calibration = await runCommand([
+    ...HEADSHARD,
+    "calibrate",
+    "chelsea",
+    folder,
+    "--text",
+    fixturePath("demo/passage.txt"),
+  ]);
+  expect(calibration.stderr).toContain("takes no policies, since its LTE layers");
   const server = await serveModel(folder);
   await expect(server.complete({ prompt: reference.tokens, policies: { retention: "snapkv" } })).rejects.toThrow(
     /400.*snapkv cannot act on this model, whose LTE layers/,
