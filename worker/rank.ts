@@ -133,9 +133,10 @@ export class Rank {
     }
     for (const opening of plan.openSequences) this.open(opening);
     for (const id of plan.evictBlocks) this.cache.evictBlock(id);
+    const forked = new Set(plan.openSequences.filter(({ fork }) => fork).map(({ sequenceId }) => sequenceId));
     // Every sequence gives back before any takes, so that the pool is never short in between.
     for (const { sequenceId, position } of [...plan.pauses, ...plan.acts, ...plan.chunks]) {
-      if (plan.openSequences.some((opening) => opening.fork && opening.sequenceId === sequenceId)) continue;
+      if (forked.has(sequenceId)) continue;
       const { cache } = this.sequence(sequenceId);
       if (position > cache.position) throw new Error(`sequence ${sequenceId} has not reached position ${position}`);
       cache.moveTo(position);

@@ -1,12 +1,12 @@
 // "Hierarchy-Aided Sparse Attention for Fast LLMs Prefilling Inference", with each summary a segment later, which makes it causal.
 import { mostSummaries } from "../../../common/model/architectures/state.ts";
 import type { SummarisedWeights } from "../../../common/model/architectures/weights.ts";
-import type { Attention, CacheLists, Program } from "../../../kernels/program.ts";
+import type { Program } from "../../../kernels/program.ts";
 import { View } from "../../../kernels/view.ts";
+import { attentionOf, loadQueryKeyValue } from "../attention/keys-and-values.ts";
 import { storeParts } from "../attention/store.ts";
 import { loadAttentionOutput } from "../closing.ts";
 import { type AttentionBranch, type Batch, inOrder, type LoadContext, type Run, type Stage } from "../context.ts";
-import { loadProjections } from "../linear.ts";
 import { finishedAmong, type Piece, piecesOf, tailStart } from "./summary-rows.ts";
 import type { Tally } from "./tally.ts";
 
@@ -34,13 +34,7 @@ export async function loadSummarisedAttention(
   const pool = device.pagePool(type, 2 * slots.count * cacheHeads, mostSummaries(config, attention), 2 * headSize);
   const hasSummaries = cache.layer > 0;
 
-  const over = (lists: CacheLists, result: View, resultLogSumExp: View): Attention => ({
-    keys: [{ cache: lists, columns: { start: 0, count: headSize }, queries: queries.heads }],
-    values: { cache: lists, columns: { start: headSize, count: headSize } },
-    scale,
-    output: result,
-    logSumExp: resultLogSumExp,
-  });
+  const over = attentionOf(queries.heads, scale);
   const side = { pool, first: 0, count: cacheHeads };
   const pagesOf = ({ sequence }: Run, kind: number) =>
     Array.from({ length: cacheHeads }, (_, head) => (2 * sequence.slot + kind) * cacheHeads + head);
@@ -96,12 +90,7 @@ export async function loadSummarisedAttention(
   };
 
   return inOrder(
-    await loadProjections(
-      context,
-      [input, slices.query, queries.flat],
-      [input, slices.key, keys.flat],
-      [input, slices.value, values.flat],
-    ),
+    await loadQueryKeyValue(context, slices, input, [queries.flat, keys.flat, values.flat]),
     rotary.rotate(queries.heads, keys.heads),
     store,
     attend,

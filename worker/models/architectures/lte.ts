@@ -1,10 +1,10 @@
 // "Alleviating Forgetfulness of Linear Attention by Hybrid Sparse Attention and Contextualized Learnable Token Eviction"
 import type { EvictingWeights } from "../../../common/model/architectures/weights.ts";
 import { attendCache } from "../attention/attend.ts";
+import { loadQueryKeyValue } from "../attention/keys-and-values.ts";
 import { storeParts } from "../attention/store.ts";
 import { loadAttentionOutput } from "../closing.ts";
 import { type AttentionBranch, inOrder, type LoadContext, type Stage } from "../context.ts";
-import { loadProjections } from "../linear.ts";
 import { loadScorer } from "./lte-scorer.ts";
 import type { Tally } from "./tally.ts";
 
@@ -25,12 +25,7 @@ export async function loadEvictingAttention(
   const logSumExp = workspace.heads("log-sum-exps", queryHeads, 1).heads;
   const { store, first, second } = storeParts(context, cache, keys.heads, values.heads);
 
-  const project = await loadProjections(
-    context,
-    [input, slices.query, queries.flat],
-    [input, slices.key, keys.flat],
-    [input, slices.value, values.flat],
-  );
+  const project = await loadQueryKeyValue(context, slices, input, [queries.flat, keys.flat, values.flat]);
   const { score, scores } = await loadScorer(context, attention, features);
   const { slots, type } = context.cache;
   const retained = {

@@ -134,7 +134,12 @@ export async function loadCompression(
   return (program, batch) => {
     const { directory } = batch;
     const { words } = directory;
-    const push = (some: Completed[], pool: PagePool, slotsOf: (entry: Completed) => ArrayLike<number>) => {
+    const push = (
+      some: Completed[],
+      pool: PagePool,
+      slotsOf: (entry: Completed) => ArrayLike<number>,
+      written = false,
+    ) => {
       const wants = some.map((entry) => {
         const slots = slotsOf(entry);
         const { sequence } = entry;
@@ -145,7 +150,7 @@ export async function loadCompression(
           offset: directory.push(slots),
           count: slots.length,
           bySlot: true,
-          written: pool === to.pool,
+          written,
         };
       });
       cache.pager?.need(wants);
@@ -161,7 +166,7 @@ export async function loadCompression(
       const eachToken = new View(tokens.buffer, tokens.offset, width, width);
       program.readSlots(rows * block, from.pool, words, push(some, from.pool, sourceSlots), eachToken);
       compress(program, { ...batch, rows, positions: [positions[turn]] });
-      program.writeSlots(rows, entries, words, push(some, to.pool, targetSlot), to.pool);
+      program.writeSlots(rows, entries, words, push(some, to.pool, targetSlot, true), to.pool);
     }
   };
 }

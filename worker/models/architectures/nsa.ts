@@ -1,8 +1,8 @@
 // "Native Sparse Attention: Hardware-Aligned and Natively Trainable Sparse Attention"
 import type { NativeSparseWeights } from "../../../common/model/architectures/weights.ts";
-import type { Attention, CacheLists } from "../../../kernels/program.ts";
-import type { View } from "../../../kernels/view.ts";
+import type { Attention } from "../../../kernels/program.ts";
 import type { LayerCache } from "../../kv/kv-cache.ts";
+import { attentionOf } from "../attention/keys-and-values.ts";
 import { storeParts } from "../attention/store.ts";
 import { loadAttentionOutput } from "../closing.ts";
 import { type AttentionBranch, inOrder, type LoadContext, type Stage } from "../context.ts";
@@ -63,12 +63,7 @@ export async function loadNativeSparseAttention(
     return { projections, store: inOrder(rotate, storeParts(context, stream, keys.heads, values.heads).store) };
   });
 
-  const over = (lists: CacheLists, result: View): Attention => ({
-    keys: [{ cache: lists, columns: { start: 0, count: headSize }, queries: queries.heads }],
-    values: { cache: lists, columns: { start: headSize, count: headSize } },
-    scale,
-    output: result,
-  });
+  const over = attentionOf(queries.heads, scale);
   const compressedPlane = main.planes[1];
   const compressed = over({ ...compressedPlane, first: 0 }, mixed.heads);
   const attendCompressed: Stage = (program, batch) => {

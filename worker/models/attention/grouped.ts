@@ -2,10 +2,10 @@ import type { GroupedSlices } from "../../../common/model/attention-weights.ts";
 import type { GroupedAttention } from "../../../common/model/config.ts";
 import { loadAttentionOutput } from "../closing.ts";
 import { type AttentionBranch, inOrder, type LoadContext, type Stage } from "../context.ts";
-import { loadProjections } from "../linear.ts";
 import { loadNorm } from "../norm.ts";
 import { attendCache } from "./attend.ts";
 import { loadComposedProjections } from "./composed.ts";
+import { loadQueryKeyValue } from "./keys-and-values.ts";
 import { storeParts } from "./store.ts";
 
 /** MHA, GQA and MQA. An entry is the rotated key, then the value. */
@@ -24,12 +24,7 @@ export async function loadGroupedAttention(
   return inOrder(
     slices.composed
       ? await loadComposedProjections(context, slices, slices.composed, input, [queries.flat, keys.flat, values.flat])
-      : await loadProjections(
-          context,
-          [input, slices.query, queries.flat],
-          [input, slices.key, keys.flat],
-          [input, slices.value, values.flat],
-        ),
+      : await loadQueryKeyValue(context, slices, input, [queries.flat, keys.flat, values.flat]),
     slices.headNorms && (await loadNorm(context, [slices.headNorms.query], queries.heads)),
     slices.headNorms && (await loadNorm(context, [slices.headNorms.key], keys.heads)),
     rotary.rotate(queries.heads, keys.heads),
