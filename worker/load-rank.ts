@@ -1,4 +1,5 @@
 import type { Checkpoint } from "../common/checkpoint/checkpoint.ts";
+import { messageOf, UserError } from "../common/errors.ts";
 import { addonPath } from "../common/installation.ts";
 import { architectureOf } from "../common/model/architectures/config.ts";
 import { withElAttention } from "../common/model/el-attention.ts";
@@ -62,6 +63,12 @@ export async function loadOnDevice(
   try {
     const rank = new Rank(context, await loadDecoder(context, attentionInputs));
     return { rank, context, cache, weightBytes: weights.loadedBytes };
+  } catch (error) {
+    const { count, bytes } = cache.slots;
+    if (count <= 1 || !messageOf(error).includes("out of memory")) throw error;
+    throw new UserError(
+      `${messageOf(error)}; the state of ${count} sequences takes ${bytes} bytes, so lower --max-num-seqs`,
+    );
   } finally {
     await weights.close();
   }

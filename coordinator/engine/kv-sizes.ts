@@ -27,11 +27,13 @@ export function kvSizes(config: ModelConfig, shards: Shard[], options: EngineOpt
   const blockTokens = options.blockSize * options.decodeContextParallelSize;
   const byRank = shards.map((shard) => streamBytesPerToken(config, shard, type));
   const bytesOf = (layer: number) => blockTokens * total(byRank.map((bytes) => bytes[layer]));
-  const isUnusual = usesElAttention(config) || architectureOf(config) !== undefined;
+  const countsReads = architectureOf(config) !== undefined;
+  const isUnusual = usesElAttention(config) || countsReads;
   return {
     queryHeads: config.queryHeads,
     blockBytes: cacheGroups(config).map(({ layers }) => total(layers.map(bytesOf))),
     plain: isUnusual ? plainSizes(withoutElAttention(config), shards.length, blockTokens, type) : undefined,
+    countsReads,
     stateBytes: total(shards.map((shard) => stateBytes(config, shard, type))),
   };
 }

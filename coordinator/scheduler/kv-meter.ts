@@ -8,6 +8,8 @@ export interface KvSizes {
   blockBytes: readonly number[];
   /** For a model whose own cache is not the measure: plain attention in each of its layers that has one. */
   plain?: { layers: number; blockBytes: number };
+  /** The ranks count every sequence's reads, not only those with a policy. */
+  countsReads?: boolean;
   /** What a sequence keeps beside its pages. */
   stateBytes?: number;
 }

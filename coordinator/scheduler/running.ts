@@ -15,6 +15,8 @@ export class Running {
   acting = false;
   readonly retention?: RetentionRun;
   private readonly meter: KvMeter;
+  /** Policies treat the prompt apart, and the meter counts a chunk as all prompt or all reply. */
+  private readonly stopsAfterPrompt: boolean;
   /** Entries before this position are exact, or are being made so. */
   private rectifiedTo: number;
   /** A reply that ends with its first token waits for the policy, so that its usage shows what that does. */
@@ -28,7 +30,8 @@ export class Running {
     geometry: BlockGeometry,
     sizes: KvSizes,
   ) {
-    const { retention } = sequence.request;
+    const { prefill, decode, retention } = sequence.request;
+    this.stopsAfterPrompt = Boolean(prefill || decode || retention || sizes.countsReads);
     this.retention = retention && new RetentionRun(retention);
     this.rectifiedTo = sequence.promptEnd;
     const cachedLength = Math.min(table.end * geometry.blockTokens, sequence.promptEnd);
@@ -56,8 +59,7 @@ export class Running {
   get limit(): number {
     const { computed, promptEnd, request } = this.sequence;
     const stop = this.retention?.limit ?? Number.POSITIVE_INFINITY;
-    if (computed < promptEnd)
-      return request.prefill || request.decode || this.retention ? Math.min(stop, promptEnd) : stop;
+    if (computed < promptEnd) return this.stopsAfterPrompt ? Math.min(stop, promptEnd) : stop;
     return request.decode ? Math.max(computed + 1, this.rectifiedTo) : stop;
   }
 

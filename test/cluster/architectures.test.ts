@@ -1,5 +1,9 @@
+import { readFileSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
+import { openCheckpoint } from "../../common/checkpoint/open.ts";
+import type { StoredTensor } from "../../common/checkpoint/tensor.ts";
 import { architectureFixture } from "../support/architectures.ts";
+import { copyOfFixture, patchJson } from "../support/checkpoint-files.ts";
 import { expectClose } from "../support/closeness.ts";
 import { HEADSHARD, runCommand } from "../support/command-line.ts";
 import { fixturePath, type RealServer, serveModel } from "../support/real-server.ts";
@@ -95,6 +99,36 @@ test("TDA reports the values that it did not load", async () => {
   const kv = await server.kvUsage({ prompt: reference.tokens, max_tokens: 1 });
   const values = config.num_hidden_layers * config.num_key_value_heads * plainReads(0, reference.tokens.length);
   expect(kv.skipped_value_fraction).toBeCloseTo(sum(read("counts").skipped_values) / values, 3);
+});
+
+test("a reply's tokens are not counted as its prompt's, whether they are resumed or drafted", async () => {
+  const { folder, reference } = architectureFixture("tda");
+  const blockBytes = 2 * 2 * 16 * 96 * 4;
+  const server = await serveModel(folder, { kvCacheMemoryBytes: 4 * blockBytes, speculativeConfig: SPECULATION });
+  const prompts = [0, 4, 8].map((start) => reference.tokens.slice(start, start + 4));
+  const resumed = await Promise.all(prompts.map((prompt) => server.kvUsage({ prompt, max_tokens: 50 })));
+  expect(server.status().preemptions).toBeGreaterThan(0);
+  // The second time only the prompt's last token is computed, which leaves room for drafts.
+  const repeat = () => server.kvUsage({ prompt: repeated(prompts[0], 17), max_tokens: 5 });
+  for (const kv of [...resumed, await repeat(), await repeat()]) {
+    expect(kv).toMatchObject({ prefill_read_fraction: 1, decode_read_fraction: 1 });
+  }
+});
+
+test("a model that no step could run is refused as it loads, with the cause", async () => {
+  const damaged = copyOfFixture("architectures/random/tda");
+  const name = "model.layers.0.self_attn.inhibition";
+  const { file, offset } = (await openCheckpoint(damaged)).tensors.get(name) as StoredTensor;
+  writeFileSync(file, readFileSync(file).fill(0xff, offset, offset + 2));
+  await expect(serveModel(damaged)).rejects.toThrow(`${name} is not a number`);
+
+  // Its summaries alone are more than any address space.
+  const endless = patchJson(copyOfFixture("architectures/random/hasa"), "config.json", {
+    max_position_embeddings: 2 ** 30,
+  });
+  await expect(serveModel(endless, { maxNumSeqs: 2 ** 14, maxModelLen: 16 })).rejects.toThrow(
+    /out of memory.*lower --max-num-seqs/,
+  );
 });
 
 test("HASA reads a segment and its summary before the tail, and keeps every token", async () => {

@@ -14,6 +14,10 @@ export class StateSlots {
     this.free = Array.from({ length: this.count }, (_, place) => this.count - 1 - place);
   }
 
+  get bytes(): number {
+    return this.count * this.slotBytes;
+  }
+
   get usedBytes(): number {
     return (this.count - this.free.length) * this.slotBytes;
   }

@@ -1,9 +1,10 @@
 // "Threshold Differential Attention for Sink-Free, Ultra-Sparse, and Non-Dispersive Language Modeling"
+import { UserError } from "../../../common/errors.ts";
 import type { ThresholdedWeights } from "../../../common/model/architectures/weights.ts";
+import { loadQueryKeyValue } from "../attention/keys-and-values.ts";
 import { storeParts } from "../attention/store.ts";
 import { loadAttentionOutput } from "../closing.ts";
 import { type AttentionBranch, inOrder, type LoadContext, type Stage } from "../context.ts";
-import { loadProjections } from "../linear.ts";
 import { loadNorm } from "../norm.ts";
 import { scaleToLength } from "./head-length.ts";
 import type { Tally } from "./tally.ts";
@@ -11,9 +12,12 @@ import type { Tally } from "./tally.ts";
 const EPSILON_PER_CHANNEL = 1e-12;
 
 async function loadInhibition({ weights, device }: LoadContext, { slices }: ThresholdedWeights): Promise<number> {
+  if (!slices.inhibition) return 0;
   const value = new Float32Array(1);
-  if (slices.inhibition) device.read(await weights.vector([slices.inhibition]), value);
-  return Math.min(Math.max(value[0], 0), 1);
+  device.read(await weights.vector([slices.inhibition]), value);
+  // The kernel would refuse it at every step.
+  if (Number.isNaN(value[0])) throw new UserError(`${slices.inhibition.name} is not a number`);
+  return value[0];
 }
 
 /** An entry is each view's key, at unit length, and then the value. */
@@ -46,12 +50,7 @@ export async function loadThresholdedAttention(
   };
 
   return inOrder(
-    await loadProjections(
-      context,
-      [input, slices.query, queries.flat],
-      [input, slices.key, keys.flat],
-      [input, slices.value, values.flat],
-    ),
+    await loadQueryKeyValue(context, slices, input, [queries.flat, keys.flat, values.flat]),
     rotary.rotate(...byView),
     ...byView.map((heads) => scaleToLength(context, heads, 1, EPSILON_PER_CHANNEL * headSize)),
     storeParts(context, cache, keys.heads, values.heads).store,
