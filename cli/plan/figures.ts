@@ -1,7 +1,13 @@
 import type { Description } from "../../common/checkpoint/description.ts";
 import { blockSizeFor } from "../../common/model/architectures/block-size.ts";
 import { stateBytes } from "../../common/model/architectures/state.ts";
-import { cacheGroups, kvBytesPerToken, poolTypeOf, streamBytesPerToken } from "../../common/model/cache-layout.ts";
+import {
+  cacheGroups,
+  checkSharedPool,
+  kvBytesPerToken,
+  poolTypeOf,
+  streamBytesPerToken,
+} from "../../common/model/cache-layout.ts";
 import type { LayerConfig, ModelConfig } from "../../common/model/config.ts";
 import type { ElAttentionOptions } from "../../common/model/el-attention.ts";
 import type { PoolType } from "../../common/model/entry-bytes.ts";
@@ -32,7 +38,7 @@ export interface RankPlan {
 }
 
 export interface MemoryFit {
-  /** What `serve` should get as --kv-cache-memory-bytes. */
+  /** What `serve` should get as --kv-cache-memory-bytes. It leaves room for the state of one sequence. */
   kv_pool_bytes: number;
   kv_pool_tokens: number;
   max_context: number;
@@ -96,7 +102,8 @@ function fitInMemory(config: ModelConfig, ranks: RankPlan[], memory: number, fla
     groups: cacheGroups(config),
   });
   const blockBytes = (rank: RankPlan) => rank.kv_bytes_per_token * geometry.blockTokens;
-  const blocksOf = (rank: RankPlan) => Math.max(0, Math.floor((memory - rank.weight_bytes) / blockBytes(rank)));
+  const roomOf = (rank: RankPlan) => memory - rank.weight_bytes - (rank.state_bytes_per_sequence ?? 0);
+  const blocksOf = (rank: RankPlan) => Math.max(0, Math.floor(roomOf(rank) / blockBytes(rank)));
   const blocks = Math.min(...ranks.map(blocksOf));
   return {
     kv_pool_bytes: blocks * Math.max(...ranks.map(blockBytes)),
@@ -109,6 +116,7 @@ export function planModel(description: Description, flags: PlanFlags): Plan {
   const { config } = description;
   const type = poolTypeOf(precisionOf(flags));
   const shards = planShards(config, flags.tensorParallelSize, flags.decodeContextParallelSize, flags.deterministic);
+  checkSharedPool(config, shards);
   const ranks = shards.map((shard) => planRank(description, shard, type));
   const [whole] = planShards(config, 1);
   return {

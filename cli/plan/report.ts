@@ -12,7 +12,9 @@ function describeModel(config: ModelConfig, { parameters }: Plan): string {
     const count = layers.filter((layer) => config.layers[layer].attention.window).length;
     return count > 0 ? [` (${count} with a window of ${window})`] : [];
   });
-  const kinds = [...new Set(config.layers.map(({ attention }) => attention.kind))].join(" or ");
+  const kinds = [...new Set(config.layers.map(({ attention }) => attention.kind))]
+    .filter((kind) => kind !== "delta_net")
+    .join(" or ");
   const heads = `${counted(config.queryHeads, "query head")} and ${counted(config.cacheHeads, `${kinds} cache head`)}`;
   return `${config.family}: ${size} parameters, ${counted(config.layers.length, "layer")}${windows.join("")}, ${heads}`;
 }
@@ -31,12 +33,15 @@ function rankTable({ contextLength }: ModelConfig, { ranks }: Plan): string {
 
 function describeFit({ ranks, memory }: Plan): string[] {
   if (!memory) return [];
+  const hasState = ranks[0].state_bytes_per_sequence !== undefined;
   if (memory.max_context === 0) {
-    const weights = formatBytes(Math.max(...ranks.map((rank) => rank.weight_bytes)));
-    return [`Context that fits: none, since the weights take ${weights} of a rank`];
+    const taken = Math.max(...ranks.map((rank) => rank.weight_bytes + (rank.state_bytes_per_sequence ?? 0)));
+    return [
+      `Context that fits: none, since the weights${hasState ? " and state" : ""} take ${formatBytes(taken)} of a rank`,
+    ];
   }
   return [
-    `KV pool: ${formatBytes(memory.kv_pool_bytes)} per rank, for ${memory.kv_pool_tokens} tokens`,
+    `KV pool: ${formatBytes(memory.kv_pool_bytes)} per rank, for ${memory.kv_pool_tokens} tokens${hasState ? ", with --max-num-seqs 1" : ""}`,
     `Context that fits: ${memory.max_context} tokens`,
   ];
 }

@@ -1,3 +1,4 @@
+import { UserError } from "../errors.ts";
 import { type AttentionConfig, type ModelConfig, rotarySize, type VirtualAttention } from "./config.ts";
 import { entryBytes, type PoolType } from "./entry-bytes.ts";
 import type { Shard } from "./shard-plan.ts";
@@ -72,6 +73,21 @@ export function cachePlanes(config: ModelConfig, attention: AttentionConfig, sha
     { heads, width },
     { heads: 1, width: rotarySize(attention) },
   ];
+}
+
+/** A block that one cache group gives back must do for any other. */
+export function checkSharedPool(config: ModelConfig, shards: readonly Shard[]): void {
+  const groups = cacheGroups(config);
+  if (groups.length === 1) return;
+  const [first, ...others] = [...new Set(groups.flatMap(({ layers }) => layers))].sort((a, b) => a - b);
+  for (const shard of shards) {
+    const planesOf = (layer: number) => JSON.stringify(cachePlanes(config, config.layers[layer].attention, shard));
+    const odd = others.find((layer) => planesOf(layer) !== planesOf(first));
+    if (odd === undefined) continue;
+    throw new UserError(
+      `layers with different windows share one KV pool, so all must keep the same bytes per token, laid out alike; layers ${first} and ${odd} differ in kind, head size or compression_stride`,
+    );
+  }
 }
 
 export function poolTypeOf({ exact, int8Kv }: { exact: boolean; int8Kv?: boolean }): PoolType {

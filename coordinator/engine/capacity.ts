@@ -3,7 +3,7 @@ import { storedBytes } from "../../common/checkpoint/tensor.ts";
 import { UserError } from "../../common/errors.ts";
 import {
   cacheGroups,
-  cachePlanes,
+  checkSharedPool,
   kvBytesPerToken,
   pagesPerBlock,
   poolTypeOf,
@@ -57,13 +57,7 @@ export function planCapacity(
   const groups = cacheGroups(config);
   const geometry = new BlockGeometry({ ...options, groups });
   const layerBytes = shards.map((shard) => kvBytesPerToken(config, shard, poolTypeOf(options)));
-  const planesOn = (shard: Shard) =>
-    groups.flatMap(({ layers }) =>
-      layers.map((layer) => JSON.stringify(cachePlanes(config, config.layers[layer].attention, shard))),
-    );
-  if (groups.length > 1 && shards.some((shard) => new Set(planesOn(shard)).size > 1)) {
-    throw new UserError("layers with different windows share one KV pool, so all must keep the same bytes per token");
-  }
+  checkSharedPool(config, shards);
   const blockBytes = Math.max(...layerBytes.map(total)) * geometry.blockTokens;
   const blocksPerSequence = Math.ceil(geometry.peakCost(0, wantedLength) / geometry.fullCost);
   const poolBytes =

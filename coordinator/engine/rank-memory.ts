@@ -7,6 +7,7 @@ import type { Shard } from "../../common/model/shard-plan.ts";
 import type { GpuMemory, Loaded } from "../../proto/generated/headshard/worker/v1/worker.ts";
 import { type Capacity, planCapacity } from "./capacity.ts";
 import { DEFAULT_GPU_MEMORY_UTILIZATION, type EngineOptions } from "./engine.ts";
+import { kvSizes } from "./kv-sizes.ts";
 
 /** Steps take their working space after the pool exists, and cuBLAS and NCCL load more as they go. */
 const gpuReserve = (totalBytes: number) => Math.min(2 ** 30, totalBytes / 20);
@@ -62,6 +63,18 @@ export function capacityOfRanks(
   }
   if (!room && (options.kvCacheMemoryBytes ?? 0) * ranks.length > memoryBytes) {
     logger.warn("--kv-cache-memory-bytes over all ranks exceeds the memory; a worker may be killed as its pool fills");
+  }
+  const { stateBytes = 0, blockBytes } = kvSizes(checkpoint.config, shards, options);
+  if (!room && stateBytes > 0) {
+    const poolBytes =
+      (capacity.tiers?.localBlocks ?? capacity.poolBlocks) * blockBytes.reduce((sum, bytes) => sum + bytes);
+    const weightBytes = ranks.reduce((sum, rank) => sum + Number(rank.weightBytes), 0);
+    const fitting = Math.max(0, Math.floor((memoryBytes - weightBytes - poolBytes) / stateBytes));
+    if (fitting < options.maxNumSeqs) {
+      logger.warn(
+        `the memory holds the state of ${fitting} sequences, so a worker may be killed under load; lower --max-num-seqs from ${options.maxNumSeqs}`,
+      );
+    }
   }
   return capacity;
 }
