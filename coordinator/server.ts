@@ -1,5 +1,6 @@
 import type { Logger } from "pino";
 import { openCheckpoint } from "../common/checkpoint/open.ts";
+import { blockSizeFor } from "../common/model/architectures/block-size.ts";
 import { chooseElAttention, type ElAttentionOptions } from "../common/model/el-attention.ts";
 import type { QueueOptions } from "./batches/open.ts";
 import type { Engine, EngineOptions } from "./engine/engine.ts";
@@ -59,7 +60,8 @@ export async function startServer(options: ServerOptions): Promise<RunningServer
     ]);
     const tallies = new Tallies(checkpoint.config.contextLength);
     const model = { name: options.servedModelName, config: checkpoint.config, engine, text, policies, tallies };
-    const apis = await serveApis(model, options, logger);
+    const blockSize = blockSizeFor(checkpoint.config, options.blockSize);
+    const apis = await serveApis(model, { ...options, blockSize }, logger);
     const close = async () => {
       // In this order, running requests learn why they failed before their connections close.
       await engine.close().finally(apis.close);
