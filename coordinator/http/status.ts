@@ -10,6 +10,8 @@ export function addStatusRoutes(app: FastifyInstance, model: ServedModel): void 
     object: "model",
     created,
     owned_by: "headshard",
+    // `vllm bench serve` needs it. vLLM gives the model's path, which clients have no need to know.
+    root: model.name,
     max_model_len: engine.maxModelLen,
   });
 

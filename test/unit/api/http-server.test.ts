@@ -10,7 +10,7 @@ const neverEnds = { tokens: [HELLO] };
 
 test("/v1/models lists the model, which can be fetched by a name with a slash", async () => {
   const { openai } = await serveScript(neverEnds);
-  const card = { id: "toys/toy", object: "model", max_model_len: 64 };
+  const card = { id: "toys/toy", object: "model", root: "toys/toy", max_model_len: 64 };
   expect((await openai.models.list()).data).toMatchObject([card]);
   expect(await openai.models.retrieve("toys/toy")).toMatchObject(card);
   await expect(openai.models.retrieve("other")).rejects.toThrow(/^404/);
