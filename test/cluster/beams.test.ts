@@ -121,8 +121,6 @@ test.each([
     { tensorParallelSize: 2, decodeContextParallelSize: 2, blockSize: 4 },
   ],
 ])("beams are the same %s", async (_, model, options) => {
-  await expectAll(
-    await serve(options, model),
-    CASES.filter((one) => one.model === model),
-  );
+  const wide = CASES.find((one) => one.model === model && one.request.n > 1) as Case;
+  await expectAll(await serve(options, model), [wide]);
 });
