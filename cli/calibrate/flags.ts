@@ -41,7 +41,7 @@ export interface AttentionPredictorFlags extends PyTorchFlags {
   longSample?: number;
 }
 
-export interface LocretFlags extends PyTorchFlags {
+export interface ScorerFlags extends PyTorchFlags {
   steps: number;
 }
 
@@ -119,6 +119,10 @@ export function addTopThetaFlags(command: Command): void {
 
 export function addLocretFlags(command: Command): void {
   addPyTorchFlags(command, 24).option("--steps <count>", "training steps for each layer", integer(1), 1500);
+}
+
+export function addLteFlags(command: Command): void {
+  addPyTorchFlags(command, 24).option("--steps <count>", "training steps for each layer", integer(1), 600);
 }
 
 export function addMoaFlags(command: Command): void {

@@ -1,27 +1,7 @@
-import { mkdir } from "node:fs/promises";
-import { cacheDirectory } from "../../common/installation.ts";
 import type { Calibrated, Calibration } from "./calibration.ts";
-import type { LocretFlags } from "./flags.ts";
-import { runInPyTorch } from "./pytorch.ts";
-import { Random } from "./random.ts";
-import { type Sample, SampleMaker, sampleLengths } from "./samples.ts";
+import type { ScorerFlags } from "./flags.ts";
+import { fitScorers } from "./scorers.ts";
 
-const HELD_OUT_SAMPLES = 4;
-
-export async function calibrate(calibration: Calibration<LocretFlags>): Promise<Calibrated> {
-  const { checkpoint, corpus, flags } = calibration;
-  const lengths = sampleLengths(flags.lengths, checkpoint.config.contextLength);
-  corpus.checkFills(Math.max(...lengths));
-  const maker = new SampleMaker(corpus, new Random(flags.seed));
-  const samples: Sample[] = [];
-  for (const length of lengths) samples.push(...(await maker.make(flags.samples, length)));
-  // The temporary folder is often held in memory, and the recorded inputs take gigabytes.
-  await mkdir(cacheDirectory(), { recursive: true });
-  const result = await runInPyTorch("locret", calibration, {
-    samples,
-    held_out: await maker.make(HELD_OUT_SAMPLES, lengths[0]),
-    steps: flags.steps,
-    scratch: cacheDirectory(),
-  });
-  return { ...result, settings: { lengths, samples: flags.samples, steps: flags.steps, seed: flags.seed } };
+export function calibrate(calibration: Calibration<ScorerFlags>): Promise<Calibrated> {
+  return fitScorers("locret", calibration, { passages: true });
 }

@@ -6,6 +6,7 @@ import {
   addChelseaFlags,
   addDeltaFlags,
   addLocretFlags,
+  addLteFlags,
   addMoaFlags,
   addSearchFlags,
   addTopThetaFlags,
@@ -42,6 +43,12 @@ export const METHODS: Method[] = [
     description: "train the heads that score each cache entry",
     addFlags: addLocretFlags,
     load: () => import("./locret.ts"),
+  },
+  {
+    name: "lte",
+    description: "train the convolutions that score the entries leaving each head's window",
+    addFlags: addLteFlags,
+    load: () => import("./lte.ts"),
   },
   {
     name: "moa",

@@ -24,6 +24,7 @@ export function describeModel({ path, config }: Checkpoint) {
     scale: attention.scale,
     rope_frequencies: attention.rope.frequencies[0],
     rope_amplitude: attention.rope.amplitude,
+    rope_pairing: attention.rope.pairing,
   }));
   const [{ attention, mlp }] = config.layers;
   const gguf_config = {

@@ -11,6 +11,11 @@ export interface Sample {
   source: [number, number];
 }
 
+export interface SampleKinds {
+  /** Without them, their turns go to single facts. */
+  passages: boolean;
+}
+
 const DEFAULT_LENGTHS = [1024, 2048];
 /** Leaves room for a fact and its question, even at a token for each letter. */
 const SHORTEST_SAMPLE = 256;
@@ -43,6 +48,7 @@ export class SampleMaker {
   constructor(
     private readonly corpus: Corpus,
     private readonly random: Random,
+    private readonly kinds: SampleKinds = { passages: true },
   ) {}
 
   /** Prompt and answer add up to `length`. Of every four, two hold one fact, one several, and one asks for a passage. */
@@ -53,7 +59,8 @@ export class SampleMaker {
       const turn = this.made++;
       const several = Math.min(this.random.integer(2, MOST_FACTS), Math.floor(length / TOKENS_PER_FACT));
       const facts = makeFacts(this.random, turn % 4 === 1 ? several : 1, turn);
-      samples.push(await (turn % 4 === 3 ? this.askForPassage(window, depth) : this.askForFact(window, depth, facts)));
+      const isPassage = this.kinds.passages && turn % 4 === 3;
+      samples.push(await (isPassage ? this.askForPassage(window, depth) : this.askForFact(window, depth, facts)));
     }
     return samples;
   }

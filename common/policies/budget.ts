@@ -8,11 +8,16 @@ export const budget = numeric(
 
 export const DEFAULT_BUDGET = 0.25;
 
-/** Turns a budget into entries for a context. A count below `least` is refused; a fraction is raised to it. */
-export function entriesByContext(budget: number, least: number, round = Math.floor): (context: number) => number {
-  if (budget < 1) return (context) => Math.max(least, round(budget * context));
-  if (budget >= least) return () => budget;
+/** A fraction always passes. */
+export function checkBudget(budget: number, least: number): void {
+  if (budget < 1 || budget >= least) return;
   throw new UserError(
     `budget=${budget} counts entries per head, and these settings need at least ${least}; a fraction of the context is below 1`,
   );
+}
+
+/** Turns a budget into entries for a context. A count below `least` is refused; a fraction is raised to it. */
+export function entriesByContext(budget: number, least: number, round = Math.floor): (context: number) => number {
+  checkBudget(budget, least);
+  return budget < 1 ? (context) => Math.max(least, round(budget * context)) : () => budget;
 }

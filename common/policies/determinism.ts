@@ -11,6 +11,7 @@ const SUMMED_HEADS: Record<PolicyName, "none" | "unit" | "layer"> = {
   streaming: "none",
   moa: "none",
   locret: "none",
+  lte: "none",
   chelsea: "none",
   snapkv: "unit",
   h2o: "unit",
@@ -28,6 +29,7 @@ const SUMMED_HEADS: Record<PolicyName, "none" | "unit" | "layer"> = {
   "attention-predictor": "none",
   resa: "unit",
   "double-p": "unit",
+  nsa: "unit",
 };
 
 export function checkDeterminism(name: PolicyName, { config, shards }: Setting): void {

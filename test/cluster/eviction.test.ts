@@ -103,6 +103,35 @@ test("Locret and ParallelComp serve a prompt four times the context, in a pool t
   await server.expectIdle();
 });
 
+test("under LTE the cache stops growing, in the prompt and in the reply", async () => {
+  const server = await serveModel(modelPath, { policyArtifact, threads: 1 });
+  const usage = (length: number, max_tokens: number, threshold: number) => {
+    const retention = `lte:budget=96,window=32,chunk=64,interval=16,threshold=${threshold}`;
+    return server.kvUsage({ prompt: promptOf(length), max_tokens, policies: { retention } });
+  };
+  // Each ends one token after a stop.
+  const [prompt, reply, bare] = await Promise.all([usage(960, 2, 0.5), usage(33, 289, 0), usage(160, 2, 1)]);
+  // Where nothing passes, 4 sinks and the window take three pages.
+  expect([prompt, reply, bare].map(({ held_bytes }) => held_bytes / TOKEN_BYTES)).toEqual([96, 96, 48]);
+  // No token of the prompt read more than the budget and a chunk.
+  expect(prompt.prefill_read_fraction).toBeLessThan((96 + 64) / (961 / 2));
+  await server.expectIdle();
+});
+
+test("LTE keeps the same tokens whether it scores them at once or a few at a time", async () => {
+  const server = await serveModel(withContext(4096), { policyArtifact, threads: 1 });
+  const keptInFirstLayer = async (chunk: number) => {
+    const policies = { retention: `lte:budget=200,window=13,chunk=${chunk}` };
+    const request = { prompt: promptOf(1100), max_tokens: 1, policies, return_kept_tokens: true };
+    const { kept_tokens } = await (await server.post("/v1/completions", request)).json();
+    return kept_tokens.heads.filter(({ layer }: { layer: number }) => layer === 0);
+  };
+  // Deeper layers' entries depend on what was evicted before them.
+  const atOnce = await keptInFirstLayer(2000);
+  expect(atOnce[0].ranges.length).toBeGreaterThan(50);
+  expect(await keptInFirstLayer(37)).toEqual(atOnce);
+});
+
 test("an int8 cache takes 17 bytes for 16 values, stays close, and works under every policy", async () => {
   const [wide, narrow] = await Promise.all(
     [false, true].map((int8Kv) => serveModel(modelPath, { policyArtifact, int8Kv, threads: 1 })),

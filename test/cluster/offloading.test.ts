@@ -17,6 +17,7 @@ const POLICIES = [
   {},
   PREDICTOR,
   { decode: "resa:budget=64,min-blocks=4,rectify=10" },
+  { decode: "nsa:budget=160,block=32,compress=16,stride=8,window=32" },
   { decode: "double-p:dense-below=100,iterations=2", prefill: "top-k:budget=400" },
   { retention: "chelsea:budget=0.5,interval=8" },
   { retention: "h2o:interval=8", decode: "top-k:budget=32" },

@@ -16,12 +16,14 @@ const RETENTION = [
   "crystalcache:block=32,trunk=6,recent=6",
   "vl-cache:question=6,budget=0.6",
   "moa:budget=0.25",
+  "lte:budget=28,chunk=32,interval=68",
   "parallelcomp:chunk=30,chunks=1,prefix=2,question=5,window=3,budget=24",
 ];
 const DECODE = [
   "attention-predictor:budget=32,sinks=8,local=8,history=4,period=3,sketch=float32",
   "resa:budget=0.3,min-blocks=4,rectify=3",
   "double-p:dense-below=20,recent=4,cluster=4,iterations=2",
+  "nsa:budget=40,block=8,compress=4,stride=2,window=8",
   "top-k:budget=8",
   "top-theta:budget=0.5",
 ];

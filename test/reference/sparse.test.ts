@@ -34,6 +34,7 @@ test("with a full budget each is dense", async () => {
     ...[
       "attention-predictor:budget=1000",
       "resa:budget=1000,rectify=8",
+      "nsa:budget=1000",
       "top-k:budget=1000",
       "top-theta:budget=1000",
     ].map((decode) => ({ decode: `${decode},holdout=40` })),

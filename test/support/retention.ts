@@ -1,5 +1,5 @@
 // The fixtures of training/retention; test/fixtures/README.md has their format.
-import { readFileSync } from "node:fs";
+import { readdirSync, readFileSync } from "node:fs";
 
 import type { TokenUpdate } from "../../coordinator/engine/engine.ts";
 import { toTokenRequests } from "../../coordinator/generation/token-requests.ts";
@@ -19,7 +19,9 @@ export function retentionFixture(name: string) {
   const { model, tokens, cases } = JSON.parse(readFileSync(fixturePath(`retention/${name}.json`), "utf8"));
   return {
     modelPath: fixturePath(model),
-    policyArtifact: ["chelsea", "locret", "moa"].map((method) => fixturePath(`retention/${name}/${method}.json`)),
+    policyArtifact: readdirSync(fixturePath(`retention/${name}`)).map((file) =>
+      fixturePath(`retention/${name}/${file}`),
+    ),
     tokens: tokens as number[],
     cases: cases as RetentionCase[],
   };

@@ -12,7 +12,7 @@ def main() -> None:
     try:
         import torch
 
-        from training.calibrate import attention_predictor, checks, locret, moa
+        from training.calibrate import attention_predictor, checks, locret, lte, moa
         from training.calibrate.loading import load
 
         torch.set_num_threads(job["threads"])
@@ -22,8 +22,8 @@ def main() -> None:
         checks.run()
         model = load(job["model"])
         send(stage="Loading the model", share=1)
-        method = {"attention-predictor": attention_predictor, "locret": locret, "moa": moa}[job["method"]]
-        send(result=method.calibrate(model, **job["settings"]))
+        methods = {"attention-predictor": attention_predictor, "locret": locret, "lte": lte, "moa": moa}
+        send(result=methods[job["method"]].calibrate(model, **job["settings"]))
     except ImportError as error:
         send(refusal=f"{sys.executable} lacks a package ({error}). Install it, or leave out --python")
     except Refusal as error:

@@ -10,6 +10,7 @@ from training.calibrate.attention import Heads, spanned
 from training.calibrate.attention_trace import HISTORY, Trace
 from training.calibrate.forecast_network import Network
 from training.calibrate.influence import by_distance, influence
+from training.calibrate.lte import far_attention, with_followers
 from training.calibrate.retaining_head import loss_of
 from training.calibrate.search import GAP, Geometry, Limits, cost_of
 from training.calibrate.sparse_replay import last, replay
@@ -18,6 +19,17 @@ from training.calibrate.sparse_replay import last, replay
 def check_locret_loss() -> None:
     loss = loss_of(torch.tensor([[1.0], [2.0], [4.0]]), torch.tensor([[1.5], [0.0], [4.0]]))
     assert_close(loss, torch.tensor(0.547917))
+
+
+def check_lte_targets() -> None:
+    """Against the whole matrix, over more than one strip."""
+    tokens, window = 300, 20
+    queries, keys = torch.randn(2, 4, tokens, 4, generator=torch.Generator().manual_seed(0))
+    distances = torch.arange(tokens)[:, None] - torch.arange(tokens)
+    weights = (queries @ keys.mT * 0.5).masked_fill(distances < 0, -torch.inf).softmax(-1)
+    means = weights.masked_fill(distances < window, torch.nan).nanmean(1).unflatten(0, (2, 2)).mean(1)
+    assert_close(far_attention(Heads(queries, keys, keys, 0.5), 2, window), means[:, :-window])
+    assert with_followers(torch.tensor([0, 2, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0])).tolist() == [0, *[2] * 7, 1, 1, 1, 0]
 
 
 def check_influence() -> None:
@@ -85,6 +97,7 @@ def check_gate() -> None:
 
 def run() -> None:
     check_locret_loss()
+    check_lte_targets()
     check_influence()
     check_spans()
     check_mask_and_cost()

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from training.calibrate.attention import Heads, windowed
+from training.calibrate.cache_entries import entries_of
 from training.calibrate.job import ModelDescription, Sample
 
 # From a layer's index, its attention's input and its heads to the heads' outputs.
@@ -26,6 +27,7 @@ class FrozenModel:
 
     def __init__(self, description: ModelDescription, layers: nn.ModuleList, output_weights: Tensor) -> None:
         self.description = description
+        self.layers = layers
         self.output_weights = output_weights
         self.units = {index: layer["units"] for index, layer in enumerate(description["layers"]) if not layer["window"]}
         self.attend: Attend
@@ -44,6 +46,11 @@ class FrozenModel:
         window = layer["window"]
         mixed = windowed(heads, window) if window else self.attend(index, self.attention_input, heads)
         return mixed.transpose(0, 1)[None]
+
+    def cache_entries(self, index: int, inputs: Tensor) -> Tensor:
+        """From a layer's attention input to [tokens, units, width], before RoPE."""
+        interleaved = self.description["layers"][index]["rope_pairing"] == "interleaved"
+        return entries_of(self.layers[index].self_attn, inputs, self.units[index], interleaved)
 
     def final_states(self, tokens: Tensor) -> Tensor:
         """From [1, tokens] to [1, tokens, hidden], after the last norm."""

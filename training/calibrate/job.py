@@ -24,6 +24,7 @@ class Layer(TypedDict):
     scale: float
     rope_frequencies: list[float]
     rope_amplitude: float
+    rope_pairing: str
 
 
 class ModelDescription(TypedDict):

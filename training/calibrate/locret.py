@@ -4,15 +4,14 @@ from contextlib import ExitStack
 from functools import partial
 from statistics import fmean
 from tempfile import TemporaryFile
-from typing import IO
 
-import numpy
 import torch
 from torch import Tensor
 
 from training.calibrate.attention import Heads, dense
-from training.calibrate.frozen_model import FrozenModel, compute_type
+from training.calibrate.frozen_model import FrozenModel
 from training.calibrate.job import Result, Sample, with_progress
+from training.calibrate.recording import Recording
 from training.calibrate.retaining_head import byte_matrix, loss_of, train
 
 
@@ -21,24 +20,6 @@ def labels_of(heads: Heads, prompt_length: int, units: int) -> Tensor:
     with torch.autocast("cpu", enabled=False):
         logits = heads.queries[:, prompt_length - 1 : -1].float() @ heads.keys[:, :prompt_length].float().mT
     return logits.reshape(units, -1, prompt_length).amax(1).T * heads.scale
-
-
-class Recording:
-    """A layer's inputs and labels. The inputs wait on disk, since those of all layers can outgrow the memory."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self.file = file
-        self.labels: list[Tensor] = []
-
-    def add(self, inputs: Tensor, labels: Tensor) -> None:
-        self.file.write(inputs.to(compute_type()).view(torch.uint8).numpy().tobytes())
-        self.labels.append(labels)
-
-    def read(self) -> tuple[Tensor, Tensor]:
-        self.file.seek(0)
-        labels = torch.cat(self.labels)
-        inputs = torch.from_numpy(numpy.fromfile(self.file, numpy.uint8)).view(compute_type())
-        return inputs.view(len(labels), -1), labels
 
 
 def share_in_top_quarter(scores: Tensor, sample: Sample) -> float:

@@ -28,6 +28,11 @@ def loss_of(scores: Tensor, labels: Tensor) -> Tensor:
     return nn.functional.smooth_l1_loss(scores, labels) + SMOOTHING * scores.diff(dim=-2).square().mean()
 
 
+def schedule(progress: float) -> float:
+    """The share of the learning rate, which rises and then falls to nothing."""
+    return min(progress / WARM_UP_SHARE, (1 - progress) / (1 - WARM_UP_SHARE))
+
+
 def quantize(matrix: Tensor) -> tuple[Tensor, Tensor]:
     scales = matrix.abs().amax(1, keepdim=True).clamp(min=1e-20) / 127
     return (matrix / scales).round(), scales
@@ -71,9 +76,7 @@ def train(inputs: Tensor, labels: Tensor, activation: str, steps: int) -> Retain
     optimizer = torch.optim.AdamW([first, second], LEARNING_RATE, fused=True)
     for step in range(steps):
         progress = (step + 0.5) / steps
-        optimizer.param_groups[0]["lr"] = LEARNING_RATE * min(
-            progress / WARM_UP_SHARE, (1 - progress) / (1 - WARM_UP_SHARE)
-        )
+        optimizer.param_groups[0]["lr"] = LEARNING_RATE * schedule(progress)
         starts = torch.randint(len(inputs) - STRETCH_TOKENS + 1, (STRETCHES_PER_STEP, 1))
         rows = starts + torch.arange(STRETCH_TOKENS)
         head = RetainingHead(first / sizes, second, activation)

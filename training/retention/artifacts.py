@@ -8,14 +8,17 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from training.model.checkpoint import weight_files
+from training.model.evicting import REACH
 from training.retention.moa import Plan
 from training.retention.model import Model
 
 SAMPLE_BYTES = 256
 RETAINING_WIDTH = 16
+# Each stage's taps and outputs. The widths are far below the paper's, to keep the files small.
+SCORER_STAGES = ((3, 6), (3, 5), (3, 4), (1, 1))
 MOA_BLOCK, MOA_MIN_SPAN = 16, 32
 # They include a span below the minimum, and one beyond the length.
 MOA_RULES = {
@@ -69,8 +72,34 @@ class ByteMatrix:
         return {"scales": self.scales, "bytes": base64.b64encode(self.signed.numpy().tobytes()).decode()}
 
 
+class RandomScorer:
+    """One unit's scorer for LTE, which passes about half of the entries that are like the given ones."""
+
+    def __init__(self, entries: Tensor, source: random.Random) -> None:
+        width = entries.shape[1]
+        self.gains = [round(source.uniform(0.5, 1.5), 2) for _ in range(width)]
+        self.stages: list[tuple[ByteMatrix, list[float]]] = []
+        for taps, outputs in SCORER_STAGES:
+            biases = [round(source.uniform(-0.2, 0.2), 3) for _ in range(outputs)]
+            self.stages.append((ByteMatrix.draw(outputs, taps * width, source), biases))
+            width = outputs
+        biases[0] = round(biases[0] - float(self(entries).median().logit()), 3)
+
+    def __call__(self, entries: Tensor) -> Tensor:
+        """From [tokens, width] to the scores of all but the last REACH."""
+        x = nn.functional.pad((entries * torch.tensor(self.gains, dtype=torch.float64)).T, (REACH, 0))
+        for (matrix, biases), (taps, _) in zip(self.stages, SCORER_STAGES, strict=True):
+            kernels = matrix.values().unflatten(1, (taps, -1)).mT
+            x = nn.functional.conv1d(x, kernels, torch.tensor(biases, dtype=torch.float64), dilation=2)
+            x = nn.functional.silu(x) if taps > 1 else x.sigmoid()
+        return x[0]
+
+    def stored(self) -> dict[str, object]:
+        return {"gains": self.gains, "stages": [matrix.stored() | {"biases": biases} for matrix, biases in self.stages]}
+
+
 class Artifacts:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, with_scorers: bool) -> None:
         source = random.Random(1)
         units = [0 if block.window else block.units for block in model.blocks]
         self.layers = len(units)
@@ -86,6 +115,11 @@ class Artifacts:
         for density, rules in MOA_RULES.items():
             dealt = iter(rules * sum(units))
             self.plans.append({"density": density, "rules": [[next(dealt) for _ in range(count)] for count in units]})
+        self.scorers: dict[int, list[RandomScorer]] = {}
+        for layer in model.global_layers if with_scorers else []:
+            inputs = torch.tensor([[source.gauss(0, 1) for _ in range(model.hidden_size)] for _ in range(100)])
+            entries = model.blocks[layer].entries(inputs.double())
+            self.scorers[layer] = [RandomScorer(own, source) for own in entries.unbind(1)]
 
     def arguments(self) -> dict[str, dict[str, object]]:
         """What each method's `run` takes."""
@@ -93,6 +127,7 @@ class Artifacts:
         return {
             "chelsea": {"unmatched": self.unmatched},
             "locret": {"heads": heads},
+            "lte": {"scorers": self.scorers},
             "moa": {"plans": self.plans, "block": MOA_BLOCK, "min_span": MOA_MIN_SPAN},
         }
 
@@ -103,4 +138,7 @@ class Artifacts:
             "locret": {"layers": [heads.get(layer) for layer in range(self.layers)]},
             "moa": {"block": MOA_BLOCK, "minSpan": MOA_MIN_SPAN, "plans": self.plans},
         }
+        if self.scorers:
+            scorers = [self.scorers.get(layer, []) for layer in range(self.layers)]
+            contents["lte"] = {"layers": [[scorer.stored() for scorer in layer] for layer in scorers]}
         return artifact_files(folder, contents)

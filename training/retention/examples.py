@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from training.retention import chelsea, crystalcache, hbw_kv, locret, moa, parallelcomp, vl_cache
+from training.retention import chelsea, crystalcache, hbw_kv, locret, lte, moa, parallelcomp, vl_cache
 from training.retention.decisions import best, newest_and_best
 from training.retention.sequence import Unit
 
@@ -46,6 +46,12 @@ def check_locret() -> None:
         held += range(start, start + 4)
         held = [held[entry] for entry in locret.survivors(scores[held], 4, stabilizers=1, last=start == 8)]
         assert held == expected
+
+
+def check_lte() -> None:
+    scores = numbers(0.1, 0.9, 0.2, 0.6, 0.7, 0.5, 0.55, 0.8, 0.3, 0.95)
+    for query, expected in ((6, [0, 1, 3, 4, 5]), (7, [0, 1, 4, 5, 6]), (9, [0, 1, 4, 7, 8])):
+        assert lte.visible(scores, query, sinks=1, window=3, capacity=3) == expected
 
 
 def check_crystalcache() -> None:
@@ -91,6 +97,7 @@ def check() -> None:
     check_hbw_kv()
     check_chelsea()
     check_locret()
+    check_lte()
     check_crystalcache()
     check_vl_cache()
     check_moa()

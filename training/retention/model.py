@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from transformers import AutoModelForCausalLM
 
+from training.calibrate.cache_entries import entries_of
 from training.model import checkpoint
 from training.model.attention import Attention, GroupedAttention, LatentAttention, TiedAttention
 
@@ -20,6 +21,8 @@ class Block:
     project: Callable[[Tensor], list[Tensor]]
     # From the attention's input and the rotated keys, the key columns that each unit caches: [units, tokens, width].
     key_columns: Callable[[Tensor, Tensor], Tensor]
+    # From the attention's input, all that each unit caches, before RoPE: [tokens, units, width].
+    entries: Callable[[Tensor], Tensor]
     # Turns a rotated query into one over its unit's key columns: [query heads, width, columns].
     absorption: Tensor
     # From the stream and the heads' outputs, the next stream.
@@ -94,6 +97,7 @@ def decoder_block(layer: nn.Module) -> Block:
         # As a batch of single tokens, all are at position 0, where RoPE changes nothing.
         project=lambda x: [part[:, :, 0].transpose(0, 1) for part in attention.heads(x[:, None])],
         key_columns=partial(key_columns, attention),
+        entries=partial(entries_of, attention, units=unit_count(attention)),
         absorption=absorption(attention, width),
         finish=lambda stream, mixed: layer.add_mlp(stream + attention.o_proj(mixed)),
         frequencies=attention.frequencies,
@@ -136,6 +140,7 @@ def gemma_block(layer: nn.Module, frequencies: Tensor) -> Block:
         norm=layer.input_layernorm,
         project=project,
         key_columns=lambda _, keys: keys[::group],
+        entries=partial(entries_of, attention, units=attention.config.num_key_value_heads),
         absorption=torch.eye(attention.head_dim, dtype=torch.float64).expand(
             attention.config.num_attention_heads, -1, -1
         ),

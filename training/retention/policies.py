@@ -10,6 +10,7 @@ from training.retention import (
     h2o,
     hbw_kv,
     locret,
+    lte,
     moa,
     parallelcomp,
     snapkv,
@@ -30,6 +31,7 @@ METHODS: dict[str, Callable[..., None]] = {
     "crystalcache": crystalcache.run,
     "vl-cache": vl_cache.run,
     "moa": moa.run,
+    "lte": lte.run,
     "parallelcomp": parallelcomp.run,
 }
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from training.retention.examples import assert_near, numbers
-from training.sparse import attention_predictor, double_p, resa, top_k, top_theta
+from training.sparse import attention_predictor, double_p, nsa, resa, top_k, top_theta
 from training.sparse.sequence import entries_in, softmax_over
 
 
@@ -61,6 +61,15 @@ def check_double_p() -> None:
     assert double_p.k_means(keys, size=2, iterations=2).tolist() == [[1, 1, 1, 0], [0, 0, 0, 1]]
 
 
+def check_nsa() -> None:
+    weights = numbers(0.05, 0.05, 0.1, 0.3, 0.2, 0.1, 0.05, 0.05, 0.05, 0.03, 0.02)
+    scores = nsa.block_scores(weights, blocks=6, block=4, compress=4, stride=2)
+    assert_near(scores, 0.15, 0.55, 0.80, 0.25, 0.18, 0.07)
+    assert nsa.choose_blocks(scores, count=4, local=2) == [0, 2, 4, 5]
+    second_block = [nsa.block_scores(one, 3, block=64, compress=32, stride=16)[1] for one in torch.eye(9).double()]
+    assert second_block == [0, 0, 0, 1, 2, 2, 2, 1, 0]
+
+
 def check_top_k() -> None:
     logits, values = numbers(1, 3, 0, 2, 2), numbers(10, 20, 30, 40, 50)
     assert_near(softmax_over(logits, top_k.highest(logits, 2)), 0, 0.731059, 0, 0.268941, 0)
@@ -94,5 +103,6 @@ def check() -> None:
     check_attention_predictor()
     check_resa()
     check_double_p()
+    check_nsa()
     check_top_k()
     check_top_theta()

@@ -6,6 +6,7 @@ from training.retention import policies as retention
 from training.retention.model import Model
 from training.sparse.attention_predictor import AttentionPredictor
 from training.sparse.double_p import DoubleP
+from training.sparse.nsa import Nsa
 from training.sparse.resa import Resa
 from training.sparse.sequence import Reader, SparseSequence
 from training.sparse.top_k import TopK
@@ -15,6 +16,7 @@ METHODS: dict[str, Callable[..., Reader]] = {
     "attention-predictor": AttentionPredictor,
     "resa": Resa,
     "double-p": DoubleP,
+    "nsa": Nsa,
     "top-k": TopK,
     "top-theta": TopTheta,
 }

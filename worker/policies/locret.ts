@@ -1,26 +1,20 @@
 // "Locret: Enhancing Eviction in Long-Context LLM Inference with Trained Retaining Heads on Consumer-Grade Devices"
-import type { Artifacts, ByteMatrix } from "../../common/policies/artifacts/format.ts";
+import type { Artifacts } from "../../common/policies/artifacts/format.ts";
 import type { RetentionSettings } from "../../common/policies/retention/registry.ts";
-import type { Matrix } from "../../kernels/device.ts";
 import type { LoadContext } from "../models/context.ts";
+import { loadByteMatrix } from "./shared/byte-matrix.ts";
 import { renumbering } from "./shared/renumbering.ts";
 import type { RetentionPolicy, Watch } from "./shared/retainer.ts";
 import { bestAndRecent, picked } from "./shared/selection.ts";
 
 type Heads = NonNullable<Artifacts["locret"]>;
 
-function loadMatrix({ weights }: LoadContext, { scales, bytes }: ByteMatrix): Matrix {
-  const values = new Int8Array(Buffer.from(bytes, "base64"));
-  const columns = values.length / scales.length;
-  return weights.computed(scales.length, columns, (row, column) => values[row * columns + column] * scales[row]);
-}
-
 /** Every rank has the attention's whole input, so each scores a token for all units, with no reduction. */
 function watchScores(context: LoadContext, { layers }: Heads): Watch {
   const { device, workspace, config, attentionInput } = context;
   const heads = layers.map((head) => {
     if (!head) return undefined;
-    const [first, second] = [loadMatrix(context, head.first), loadMatrix(context, head.second)];
+    const [first, second] = [loadByteMatrix(context, head.first), loadByteMatrix(context, head.second)];
     const [gates, inner] = ["retaining gates", "retaining inner"].map((name) => workspace.floats(name, first.rows));
     return { first, second, gates, inner, ones: device.constant(new Float32Array(first.rows).fill(1)) };
   });

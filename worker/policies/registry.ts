@@ -10,7 +10,9 @@ import { h2o } from "./h2o.ts";
 import { hasa } from "./hasa.ts";
 import { hbwKv } from "./hbw-kv.ts";
 import { locret } from "./locret.ts";
+import { lte } from "./lte.ts";
 import { moa } from "./moa.ts";
+import { nsa } from "./nsa.ts";
 import { parallelcomp } from "./parallelcomp.ts";
 import { resa } from "./resa.ts";
 import { sale } from "./sale.ts";
@@ -31,6 +33,7 @@ export const retentionPolicies: { [Name in RetentionName]: RetentionPolicy<Reten
   "vl-cache": vlCache,
   parallelcomp,
   moa,
+  lte,
   streaming,
   snapkv,
   h2o,
@@ -40,6 +43,7 @@ export const readingPolicies: { [Name in ReadingName]: ReadingPolicy<ReadingSett
   "attention-predictor": attentionPredictor,
   resa,
   "double-p": doubleP,
+  nsa,
   "top-k": topK,
   "top-theta": topTheta,
   trianglemix,

@@ -9,6 +9,7 @@ import { globalLayers, unitCount } from "../../model/cache-units.ts";
 import type { ModelConfig } from "../../model/config.ts";
 import { usesElAttention } from "../../model/el-attention.ts";
 import { readJsonFile } from "../../text-file.ts";
+import { STAGE_TAPS, scorerInputWidth } from "../retention/lte-scorer.ts";
 import {
   ARTIFACT_VERSION,
   type Artifacts,
@@ -41,6 +42,7 @@ function fitsModel(artifact: Artifacts, config: ModelConfig): boolean {
   const {
     chelsea,
     locret,
+    lte,
     moa,
     trianglemix,
     sale,
@@ -68,6 +70,17 @@ function fitsModel(artifact: Artifacts, config: ModelConfig): boolean {
     return thresholds.tables.every(({ layerK, pre, post, dropped }) =>
       layers.every((layer) => layerK[layer] && [pre, post, dropped].every((table) => coversHeads(table[layer]))),
     );
+  }
+  if (lte) {
+    const fits = ({ gains, stages }: (typeof lte.layers)[number][number], layer: number) => {
+      const widths = [gains.length, ...stages.map(({ scales }) => scales.length)];
+      const chains = stages.every(
+        (stage, place) =>
+          hasColumns(stage, STAGE_TAPS[place] * widths[place]) && stage.biases.length === widths[place + 1],
+      );
+      return chains && widths[0] === scorerInputWidth(config, layer) && widths[STAGE_TAPS.length] === 1;
+    };
+    return coversUnits(lte.layers) && layers.every((layer) => lte.layers[layer].every((scorer) => fits(scorer, layer)));
   }
   if (chelsea) return coversUnits(chelsea.unmatched);
   if (moa) return moa.plans.every(({ rules }) => coversUnits(rules));

@@ -88,6 +88,12 @@ export const artifactData = {
       .array(z.object({ density: z.number().positive(), rules: byUnit(z.tuple([z.number(), z.number()])) }))
       .min(1),
   }),
+  lte: z.object({
+    /** `gains` multiply the input. A stage's columns are by tap, earliest first, and then by channel. */
+    layers: byUnit(
+      z.object({ gains: z.array(z.number()), stages: z.array(byteMatrix.extend({ biases: z.array(z.number()) })) }),
+    ),
+  }),
 };
 
 export type CalibratedMethod = keyof typeof artifactData;

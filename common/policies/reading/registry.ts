@@ -4,6 +4,7 @@ import { delta } from "./delta.ts";
 import { doubleP } from "./double-p.ts";
 import { hasa } from "./hasa.ts";
 import type { ReadingMethod } from "./method.ts";
+import { nsa } from "./nsa.ts";
 import { resa } from "./resa.ts";
 import { sale } from "./sale.ts";
 import { topK } from "./top-k.ts";
@@ -16,6 +17,7 @@ export const decodeMethods = {
   "attention-predictor": attentionPredictor,
   resa,
   "double-p": doubleP,
+  nsa,
   "top-k": topK,
   "top-theta": topTheta,
 };

@@ -2,8 +2,8 @@ import { UserError } from "../../errors.ts";
 import { budget, DEFAULT_BUDGET } from "../budget.ts";
 import { checkKeysAreCached } from "../setting.ts";
 import { count } from "../spec.ts";
+import { entriesToRead } from "./block-budget.ts";
 import { readingMethod } from "./method.ts";
-import { blocksToRead } from "./resa-blocks.ts";
 
 export const resa = readingMethod({
   parameters: {
@@ -21,11 +21,11 @@ export const resa = readingMethod({
         `on a model with sliding windows, resa's rectify must be below --max-num-batched-tokens (${longestChunk})`,
       );
     }
-    const settings = { budget, minBlocks: Math.max(fewest, local + sinks), pageEntries, local, sinks };
+    const settings = { budget, blockEntries: pageEntries, minBlocks: Math.max(fewest, local + sinks), local, sinks };
     return () => ({
       settings,
       rectifyEvery: rectify || undefined,
-      entriesRead: (context) => pageEntries * blocksToRead(Math.ceil(context / pageEntries), settings),
+      entriesRead: (context) => entriesToRead(context, settings),
     });
   },
 });

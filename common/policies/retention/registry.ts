@@ -3,6 +3,7 @@ import { crystalcache } from "./crystalcache.ts";
 import { h2o } from "./h2o.ts";
 import { hbwKv } from "./hbw-kv.ts";
 import { locret } from "./locret.ts";
+import { lte } from "./lte.ts";
 import { moa } from "./moa.ts";
 import { parallelcomp } from "./parallelcomp.ts";
 import type { SettingsOf } from "./schedule.ts";
@@ -18,6 +19,7 @@ export const retentionMethods = {
   "vl-cache": vlCache,
   parallelcomp,
   moa,
+  lte,
   streaming,
   snapkv,
   h2o,

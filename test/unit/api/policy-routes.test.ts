@@ -8,7 +8,7 @@ test("/v1/policies lists every method, and why one cannot run", async () => {
   const { defaults, policies } = await (await fetch(`${httpAddress}/v1/policies`)).json();
   expect(defaults).toEqual({ prefill: "dense", decode: "dense", retention: "snapkv:budget=64" });
   const countIn = (slot: string) => policies.filter((policy) => policy.slot === slot).length;
-  expect(["prefill", "decode", "retention"].map(countIn)).toEqual([7, 5, 10]);
+  expect(["prefill", "decode", "retention"].map(countIn)).toEqual([7, 6, 11]);
   expect(policies).toContainEqual({
     slot: "retention",
     name: "snapkv",

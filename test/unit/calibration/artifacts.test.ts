@@ -25,12 +25,22 @@ describe("reading an artifact", async () => {
     layers: times(2, () => ({ first: matrix(4, hidden), second: matrix(units, 4) })),
   });
 
+  /** `widths` are those of the input and of each stage's output. */
+  const lte = (widths = [64, 4, 3, 2, 1], units = 3) => {
+    const stages = widths.slice(1).map((rows, stage) => ({
+      ...matrix(rows, (stage < 3 ? 3 : 1) * widths[stage]),
+      biases: times(rows, () => 0),
+    }));
+    return { layers: times(2, () => times(units, () => ({ gains: times(widths[0], () => 1), stages }))) };
+  };
+
   test("works however it was saved", async () => {
     const saved = `\uFEFF${file("moa", moa()).replaceAll("\n", "\r\n")}\r\n`;
     for (const bytes of [Buffer.from(saved), Buffer.from(saved, "utf16le"), Buffer.from(saved, "utf16le").swap16()]) {
       expect(await read(bytes)).toEqual({ moa: moa() });
     }
     expect(await read(file("locret", locret()))).toEqual({ locret: locret() });
+    expect(await read(file("lte", lte()))).toEqual({ lte: lte() });
   });
 
   test.each([
@@ -49,6 +59,10 @@ describe("reading an artifact", async () => {
     ["heads for another width", file("locret", locret(config.hiddenSize - 1)), /does not fit/],
     ["heads for other units", file("locret", locret(config.hiddenSize, 2)), /does not fit/],
     ["a missing head", file("locret", { layers: [locret().layers[0], null] }), /does not fit/],
+    ["scorers for another width", file("lte", lte([32, 4, 3, 2, 1])), /does not fit/],
+    ["scorers for other units", file("lte", lte(undefined, 2)), /does not fit/],
+    ["a scorer that lacks a stage", file("lte", lte([64, 4, 3, 1])), /does not fit/],
+    ["a scorer with two outputs", file("lte", lte([64, 4, 3, 2, 2])), /does not fit/],
   ])("refuses %s", async (_, contents, reason) => {
     expect(await refusal(read(contents))).toMatch(reason);
   });

@@ -121,8 +121,8 @@ test.each([
 });
 
 test.each([
-  [[], /name a method first; choose from .*locret, moa/],
-  [["snapkv", MODEL, ...TEXT], /unknown method "snapkv"; choose from .*locret, moa/],
+  [[], /name a method first; choose from .*locret, lte, moa/],
+  [["snapkv", MODEL, ...TEXT], /unknown method "snapkv"; choose from .*locret, lte, moa/],
   [["locret", MODEL], /--text FILE/],
   [["locret", ...TEXT], /name a model/],
   [["locret", MODEL, "--text", "absent.txt"], /no such file/],
@@ -130,6 +130,7 @@ test.each([
   [["locret", MODEL, ...TEXT, "--block=16"], /unknown option/],
   [["locret", fixturePath("families/mistral"), ...TEXT], /every layer .* has a sliding window/],
   [["locret", fixturePath("families/deepseek-v3.gguf"), ...TEXT, "--samples=1"], /its Hugging Face folder/],
+  [["lte", fixturePath("variants/mea"), ...TEXT], /virtual heads/],
   [["locret", fixturePath("variants/gta-authors"), ...TEXT, "--samples=1"], /Headshard's checkpoint format/],
   [[...PREDICTOR, "--lengths=512"], /--lengths must be from 768 to 1024/],
   [[...PREDICTOR, "--long-sample=7K"], /--long-sample must be from 768 to 1024/],

@@ -31,7 +31,7 @@ const choose = (retention: string, changes: Partial<Setting> = {}) =>
 test.for([
   [
     "snap",
-    'no retention policy "snap"; choose from dense, hbw-kv, chelsea, locret, crystalcache, vl-cache, parallelcomp, moa, streaming, snapkv, h2o',
+    'no retention policy "snap"; choose from dense, hbw-kv, chelsea, locret, crystalcache, vl-cache, parallelcomp, moa, lte, streaming, snapkv, h2o',
   ],
   ["constructor", "no retention policy"],
   ["snapkv:ratio=0.5", 'snapkv has no parameter "ratio"; choose from budget, window, pooling, kernel, holdout'],
@@ -51,6 +51,9 @@ test.for([
   ["snapkv:pooling=median", "pooling must be one of max, mean"],
   ["streaming:interval=0", "interval must be a whole number from 1"],
   ["moa:budget=0.01", "no plan as sparse as budget=0.01"],
+  ["lte:window=12", "window must be a whole number from 13"],
+  ["lte:budget=100,window=97", "at least 101"],
+  ["lte:threshold=1.5", "threshold must be a number from 0 to 1"],
   ["parallelcomp:chunk=16,question=4000", "at most 4 times its chunk"],
   [`snapkv:${"x".repeat(2000)}`, "1024 characters"],
 ])("%s is refused with the reason", ([spec, reason]) => {
@@ -58,7 +61,7 @@ test.for([
 });
 
 test("what cannot work on a server is refused, with the remedy", async () => {
-  for (const spec of ["locret", "moa", "chelsea:outliers=0.1"]) {
+  for (const spec of ["locret", "lte", "moa", "chelsea:outliers=0.1"]) {
     expect(() => choose(spec, { artifacts: {} })).toThrow(`headshard calibrate ${spec.split(":")[0]} MODEL`);
   }
   expect(choose("chelsea", { artifacts: {} })?.name).toBe("chelsea");
@@ -67,9 +70,19 @@ test("what cannot work on a server is refused, with the remedy", async () => {
   const [virtual, windowed] = await Promise.all(
     ["variants/mea", "families/mistral"].map((name) => settingOf(fixturePath(name))),
   );
-  expect(() => choose("chelsea", virtual)).toThrow("virtual heads");
+  for (const spec of ["chelsea", "lte"]) expect(() => choose(spec, virtual)).toThrow("virtual heads");
   expect(() => choose("snapkv", windowed)).toThrow("every layer of this model has a sliding window");
   expect(() => choosePolicies({ decode: "snapkv" }, setting)).toThrow('no decode policy "snapkv"');
+});
+
+test.for([
+  ["nsa:block=24,compress=8,stride=8", "its block of 24 must be a multiple of --block-size (16)"],
+  ["nsa:stride=12", "stride of 12 must divide its compress of 32 and its block of 64"],
+  ["nsa:compress=128", "compress of 128 must be at most its block of 64"],
+  // The first block, five that cover the window, and one to choose.
+  ["nsa:budget=400", "at least 448"],
+])("%s is refused with the reason", ([decode, reason]) => {
+  expect(() => choosePolicies({ decode }, setting)).toThrow(reason);
 });
 
 test("spaces and a trailing comma are harmless", () => {

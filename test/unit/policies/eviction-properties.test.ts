@@ -29,11 +29,13 @@ const SPECS = [
   "crystalcache:block=32,trunk=6,recent=6",
   "vl-cache:question=6,budget=0.6",
   "moa:budget=0.25",
+  "lte:budget=30,chunk=16,interval=5",
   "parallelcomp:chunk=20,chunks=2,prefix=2,question=5,window=3,budget=24,outlier=0.1,zone=3",
   "decode=attention-predictor:budget=24,sinks=1,local=4,history=4,period=3,sketch=float32",
   "decode=resa:budget=0.3,min-blocks=3,rectify=5",
   "streaming:interval=7,budget=0.8+decode=resa:budget=0.3,min-blocks=3,rectify=3",
   "snapkv:window=4,budget=0.7+decode=double-p:dense-below=20,recent=4,cluster=4,interval=8",
+  "lte:budget=60,window=30,interval=7+decode=nsa:budget=32,block=8,compress=4,stride=2,window=8",
   "moa:budget=0.25+prefill=top-k:budget=12+decode=top-k:budget=8",
 ];
 

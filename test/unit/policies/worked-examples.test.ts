@@ -11,6 +11,7 @@ import {
   trunkDegrees,
 } from "../../../worker/policies/crystalcache/trunks.ts";
 import { blockMeans, chooseBlocks } from "../../../worker/policies/hbw-kv.ts";
+import { survivors } from "../../../worker/policies/lte.ts";
 import { thinChunk, weakest } from "../../../worker/policies/parallelcomp.ts";
 import { best, bestAndRecent, pooled } from "../../../worker/policies/shared/selection.ts";
 import { layerShares } from "../../../worker/policies/vl-cache.ts";
@@ -67,6 +68,35 @@ test("Locret's stabilizers are protected for one eviction only", () => {
   const second = evict([0, 1, 2, 3, 4, 5, 6, 7], 1);
   expect(second).toEqual([0, 2, 4, 7]);
   expect(evict([...second, 8, 9, 10, 11], 0)).toEqual([0, 2, 4, 10]);
+});
+
+/** What each query reads under LTE, if tokens leave one at a time. */
+function readsUnderLte(scores: number[], settings: Parameters<typeof survivors>[2]): number[][] {
+  let held: number[] = [];
+  return scores.map((_, query) => {
+    if (query >= settings.sinks + settings.window) {
+      const logits = floats(...held.map((token) => Math.log(scores[token] / (1 - scores[token]))));
+      held = Array.from(survivors(logits, held.length, settings), (entry) => held[entry]);
+    }
+    held = [...held, query];
+    return held;
+  });
+}
+
+test("LTE stores what passes, and a full store takes only what beats its lowest", () => {
+  const settings = { sinks: 1, window: 3, store: 2, threshold: 0.5 };
+  const reads = readsUnderLte([0.1, 0.9, 0.2, 0.6, 0.7, 0.5, 0.55, 0.8, 0.3, 0.95], settings);
+  expect([reads[6], reads[7], reads[9]]).toEqual([
+    [0, 1, 3, 4, 5, 6],
+    [0, 1, 4, 5, 6, 7],
+    [0, 1, 4, 7, 8, 9],
+  ]);
+  // Token 3 only ties with the store, and token 4 then replaces the newer of its two.
+  expect(readsUnderLte([0.1, 0.6, 0.6, 0.6, 0.7, 0.1, 0.1, 0.1], settings).slice(6)).toEqual([
+    [0, 1, 2, 4, 5, 6],
+    [0, 1, 4, 5, 6, 7],
+  ]);
+  expect(readsUnderLte([0.5, 0.5, Number.NaN, 0.5, 0.5, 0.5, 0.5], settings)[6]).toEqual([0, 4, 5, 6]);
 });
 
 test("CrystalCache weighs rarity, links and centrality", () => {

@@ -14,6 +14,13 @@ export function joined(parts: readonly ArrayLike<number>[]): Int32Array {
   return whole;
 }
 
+export function appended(earlier: Float32Array | undefined, later: Float32Array): Float32Array {
+  const whole = new Float32Array((earlier?.length ?? 0) + later.length);
+  whole.set(earlier ?? []);
+  whole.set(later, whole.length - later.length);
+  return whole;
+}
+
 /** The places of the `count` highest scores, in ascending order. A score that is not a number is the lowest. */
 export function best(scores: Float32Array, count: number, ties: "later" | "earlier" = "later"): Int32Array {
   if (count >= scores.length) return range(0, scores.length);

@@ -1,5 +1,7 @@
 import { unitCount } from "../../../common/model/cache-units.ts";
+import type { Shard } from "../../../common/model/shard-plan.ts";
 import type { IntBuffer } from "../../../kernels/int-buffer.ts";
+import type { ColumnRange } from "../../../kernels/program.ts";
 import type { View } from "../../../kernels/view.ts";
 import type { LoadContext } from "../../models/context.ts";
 import type { CacheEditor } from "./cache-editor.ts";
@@ -14,6 +16,14 @@ export interface Staged {
   rows: View;
   keys: View;
   count: number;
+}
+
+/** For gathering `width` columns of every cache head. A head that is copied comes from its first rank. */
+export function headColumnsByRank(shards: readonly Shard[], width: number): ColumnRange[] {
+  return shards.map(({ cacheHeads }, rank) => ({
+    start: cacheHeads.start * width,
+    count: shards[rank - 1]?.cacheHeads.start === cacheHeads.start ? 0 : cacheHeads.count * width,
+  }));
 }
 
 /** Records a copy, in floats, of a unit's entries from `start` to `end`. */
@@ -48,11 +58,7 @@ export function stageUnit(
       column += pool.width;
     }
     if (!isSpread(plane.first)) continue;
-    const byRank = shards.map(({ cacheHeads }, rank) => ({
-      start: cacheHeads.start * columns.count,
-      count: shards[rank - 1]?.cacheHeads.start === cacheHeads.start ? 0 : cacheHeads.count * columns.count,
-    }));
-    bench.program.allGather(count, byRank, target);
+    bench.program.allGather(count, headColumnsByRank(shards, columns.count), target);
   }
   return { rows, keys, count };
 }
