@@ -20,6 +20,13 @@ describe("the demo model's artifacts", async () => {
     expect(statSync(join(folder, "locret.json")).size).toBeLessThan(1_600_000);
   });
 
+  test("have a scorer of the paper's widths for every head, and fit in 8 MB together", async () => {
+    const { lte } = await shipped("lte");
+    const widths = lte?.layers.flat().map(({ stages }) => stages.map(({ scales }) => scales.length));
+    expect(widths).toEqual(times(90, () => [64, 32, 16, 1]));
+    expect(readdirSync(folder).reduce((sum, name) => sum + statSync(join(folder, name)).size, 0)).toBeLessThan(8e6);
+  });
+
   test("have plans that meet their densities after rounding, and use most of them", async () => {
     const { moa } = await shipped("moa");
     expect(moa).toMatchObject({
