@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from training.architectures import layers
 from training.architectures.observe import native_sparse_reads
+from training.architectures.retention_penalty import FACTOR, LEAST_WEIGHT, PERIOD, RetentionPenalty
 from training.architectures.weights import random_model
 from training.model import delta_net
 from training.model.attention import split_heads, unit_length, within_window
@@ -182,6 +183,16 @@ def check_lte_identities() -> None:
     assert_same(passing.grad, split_heads(values * values.grad, 2).sum(-1)[..., :-REACH])
 
 
+def check_lte_penalty() -> None:
+    """λ rises in a head over its capacity, falls to 0 in one under it, and holds in between."""
+    penalty = RetentionPenalty(heads=3, capacity=40)
+    scores = 0.75 * (torch.arange(80) < torch.tensor([[[80], [10], [39]]]))
+    penalty.retained = torch.tensor([80.0, 10, 39])
+    losses = [penalty(scores) for _ in range(PERIOD)]
+    assert_near(losses[0] / LEAST_WEIGHT, 0.25 * (80 + 10 + 39))
+    assert_near(penalty.weights / LEAST_WEIGHT, FACTOR, 0, 1)
+
+
 def check_delta_net() -> None:
     keys, values = torch.tensor([[[[1, 0], [0.6, 0.8]]]]), torch.tensor([[[[2.0], [1]]]])
     gates = torch.tensor([[[[1], [0.5]]]])
@@ -274,6 +285,7 @@ def check() -> None:
     check_lte_example()
     check_lte_scorer()
     check_lte_identities()
+    check_lte_penalty()
     check_delta_net()
     check_hasa_example()
     check_hasa_identities()

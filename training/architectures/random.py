@@ -7,7 +7,7 @@ import torch
 from training.architectures import checks
 from training.architectures.layers import delta_net, hasa, lte, mea, nsa, simplified_nsa, tda
 from training.architectures.observe import counts, inputs_of, require_clear_survivors, retention_scores
-from training.architectures.reference import PROMPT_LENGTHS, reference
+from training.architectures.reference import PROMPT_LENGTHS, TOKENS, reference
 from training.architectures.weights import random_model
 from training.fixtures.files import empty_folder, passage, write_json
 from training.fixtures.tiny_text import TinyText, train_text
@@ -18,7 +18,6 @@ from training.model.decoder import Decoder
 from training.model.evicting import THRESHOLD, EvictingAttention
 from training.retention.decisions import CloseCall
 
-TOKENS = 200
 DISTINCT_GREEDY_TOKENS = 13
 SEEDS = range(1, 1000)
 

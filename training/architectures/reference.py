@@ -11,6 +11,7 @@ from training.fixtures.tiny_text import SPECIAL_IDS
 from training.model.decoder import Decoder
 from training.retention.decisions import CloseCall
 
+TOKENS = 200
 PROMPT_LENGTHS = range(140, 160)
 
 

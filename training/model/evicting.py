@@ -12,7 +12,6 @@ from training.model.config import Config
 # A score depends on this many tokens to each side.
 REACH = 6
 THRESHOLD = 0.5
-DROPOUT = 0.1
 
 
 class Scorer(nn.Module):
@@ -34,7 +33,7 @@ class Scorer(nn.Module):
         x = nn.functional.pad(torch.cat([keys, values], dim=-1), (0, 0, REACH, 0))
         for layer in (self.conv1, self.conv2, self.conv3):
             taps = torch.cat([x[:, :, :-4], x[:, :, 2:-2], x[:, :, 4:]], dim=-1)
-            x = nn.functional.dropout(nn.functional.silu(self.per_head(layer, taps)), DROPOUT, self.training)
+            x = nn.functional.silu(self.per_head(layer, taps))
         return self.per_head(self.score, x)[..., 0].sigmoid()
 
 
@@ -87,7 +86,8 @@ class EvictingAttention(GroupedAttention):
     def forward(self, x: Tensor) -> Tensor:
         length = x.shape[1]
         keys, values = self.project(x)
-        scores = self.scorer(keys, values)
+        # The scores' gradient stops here, so that only the scorer's own learning rate applies to it.
+        scores = self.scorer(keys.detach(), values.detach())
         if self.training:
             # Straight through: a factor of 1, whose gradient <v, ∂L/∂v> goes to the score.
             values = (

@@ -14,8 +14,8 @@ PAIRS = 16
 class RecallTask:
     """A seeded source of sequences. Each binds its keys afresh, so nothing can be memorised."""
 
-    def __init__(self, tokenizer: Tokenizer, seed: int) -> None:
-        self.keys, self.values = (torch.tensor([*map(tokenizer.token_to_id, letters)]) for letters in (KEYS, VALUES))
+    def __init__(self, tokenizer: Tokenizer, seed: int, keys: str = KEYS) -> None:
+        self.keys, self.values = (torch.tensor([*map(tokenizer.token_to_id, letters)]) for letters in (keys, VALUES))
         self.generator = torch.Generator().manual_seed(seed)
 
     def draw(self, count: int, pairs: int, queries: int) -> Tensor:

@@ -1,7 +1,8 @@
 """One recipe for every twin."""
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR
 from tqdm import trange
 
 from training.model.decoder import Decoder
@@ -12,7 +13,7 @@ MATRIX_RATE = 4e-3
 OTHER_RATE = 6e-3
 
 
-def initialise(model: Decoder) -> None:
+def initialise(model: nn.Module) -> None:
     for name, parameter in model.named_parameters():
         if name.endswith(".bias"):
             nn.init.zeros_(parameter)
@@ -31,6 +32,21 @@ def make_optimizers(model: Decoder) -> list[torch.optim.Optimizer]:
     ]
 
 
+def make_schedules(optimizers: list[torch.optim.Optimizer], steps: int) -> list[LambdaLR]:
+    return [
+        LambdaLR(optimizer, lambda step: min((step + 1) / 20, 1, 3 * (1 - step / steps))) for optimizer in optimizers
+    ]
+
+
+def descend(model: nn.Module, loss: Tensor, schedules: list[LambdaLR]) -> None:
+    model.zero_grad()
+    loss.backward()
+    nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+    for schedule in schedules:
+        schedule.optimizer.step()
+        schedule.step()
+
+
 def pairs_at(progress: float) -> int:
     """Looking a key up is found far sooner among a few pairs, and then carries over to many."""
     return round(min(max((progress - 0.5) / 0.25, 0), 1) * (PAIRS - 4)) + 4
@@ -38,21 +54,12 @@ def pairs_at(progress: float) -> int:
 
 def train(model: Decoder, task: RecallTask, steps: int, label: str) -> None:
     initialise(model)
-    optimizers = make_optimizers(model)
-    schedules = [
-        torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 20, 1, 3 * (1 - step / steps)))
-        for optimizer in optimizers
-    ]
+    schedules = make_schedules(make_optimizers(model), steps)
     progress = trange(steps, desc=label)
     for step in progress:
         pairs = pairs_at(step / steps)
         tokens = task.draw(TOKENS_PER_STEP // (4 * pairs), pairs, queries=pairs)
         logits = model(tokens)[:, 2 * pairs :: 2]
         loss = nn.functional.cross_entropy(logits.flatten(0, 1), tokens[:, 2 * pairs + 1 :: 2].flatten())
-        model.zero_grad()
-        loss.backward()
-        nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        for optimizer, schedule in zip(optimizers, schedules, strict=True):
-            optimizer.step()
-            schedule.step()
+        descend(model, loss, schedules)
         progress.set_postfix(pairs=pairs, loss=f"{loss.item():.3f}", refresh=False)

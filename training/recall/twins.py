@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from torch import nn
+
 from training.model.config import AttentionSettings, Config
 from training.model.decoder import Decoder
 from training.model.variants import gla, gqa, gta, mla
@@ -22,7 +24,7 @@ TWINS: dict[str, tuple[int, AttentionSettings]] = {
 }
 
 
-def parameter_count(model: Decoder) -> int:
+def parameter_count(model: nn.Module) -> int:
     return sum(parameter.numel() for parameter in model.parameters())
 
 
