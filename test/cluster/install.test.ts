@@ -96,7 +96,8 @@ test.each([
 
     const installed = join(project, "node_modules", "headshard");
     expect(kernelFiles(installed)).toEqual(kernelFiles(packageRoot));
-    await compileBinding(installed);
+    // Both bring the same files, so one compilation shows that they suffice.
+    if (publish === pack) await compileBinding(installed);
 
     const headshard = join(project, "node_modules", ".bin", "headshard");
     const { grpc, http } = await serveCommand([headshard, "serve", "demo"], { cwd: project, env });

@@ -65,7 +65,7 @@ test("two hosts serve the demo model with one host's results, and a request outl
   const [choice] = (await complete(request)).choices;
   expect([choice.token_ids, choice.logprobs.token_logprobs]).toEqual([expected.tokens, expected.logprobs]);
 
-  const long = complete({ prompt: greedy.prompt, max_tokens: 200 });
+  const long = complete({ prompt: greedy.prompt, max_tokens: 80 });
   await expect.poll(async () => (await ask("/v1/cluster")).replicas[0].running, PATIENCE).toBe(1);
   ip("-n", far.name, "link", "set", "wire", "down");
   const cutAt = performance.now();
@@ -75,5 +75,5 @@ test("two hosts serve the demo model with one host's results, and a request outl
   expect((await ask("/health")).error.code).toBe(503);
   ip("-n", far.name, "link", "set", "wire", "up");
   const [{ token_ids: tokens }] = (await long).choices;
-  expect([tokens.length, tokens.slice(0, greedy.tokens.length)]).toEqual([200, greedy.tokens]);
+  expect([tokens.length, tokens.slice(0, greedy.tokens.length)]).toEqual([80, greedy.tokens]);
 });

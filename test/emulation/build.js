@@ -11,6 +11,8 @@ export const scenariosPath = join(folder, "scenarios");
 
 export const emulationEnvironment = {
   HEADSHARD_TEST_DEVICE: "cuda",
+  // It takes an emulated rank seconds, and is the same for every model. models.test.ts turns it on for one.
+  HEADSHARD_GPU_SELF_TEST: "off",
   HEADSHARD_CUDA_ADDON: join(folder, "headshard-cuda.node"),
   LD_PRELOAD: join(folder, "libasan.so"),
   // Node itself leaks at exit, and allocates so often that recording where would be slow.

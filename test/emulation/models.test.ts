@@ -1,5 +1,5 @@
 // Whole models on two worker processes, whose kernels are emulated and which reduce through the NCCL binding.
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { expectClose } from "../support/closeness.ts";
 import { fixturePath, serveModel } from "../support/real-server.ts";
 import { expectGreedy, expectScores, perplexityRatio, readReference, score } from "../support/reference.ts";
@@ -19,6 +19,8 @@ describe.each(MODELS)("$name", ({ model, split, elAttention }) => {
   const reference = readReference(`${model}/reference.json`);
 
   async function serve(exact: boolean) {
+    if (model === "tiny-llama") vi.stubEnv("HEADSHARD_GPU_SELF_TEST", undefined);
+    onTestFinished(() => void vi.unstubAllEnvs());
     const sizes = { tensorParallelSize: 2, decodeContextParallelSize: split, maxNumSeqs: 4, maxNumBatchedTokens: 80 };
     const server = await serveModel(fixturePath(model), { ...sizes, elAttention, devices: ["cuda"], exact });
     const { ranks } = server.status();

@@ -106,18 +106,17 @@ describe("the demo model", () => {
   const reference = readReference("demo/reference.json");
   const messages = [{ role: "user", content: "What is the capital of France?" }];
 
-  test.each(TARGETS)("lossless %s equals transformers, and chats, on 1 and 2 ranks", async (to) => {
+  // Two ranks split its three cache heads unevenly.
+  test.each(TARGETS)("lossless %s equals transformers, and chats, on two ranks", async (to) => {
     const report = await convertModel(await resolveDemo(), { to, lossless: true, evaluationTokens: 32 });
     expect(report.after.kv_bytes_per_token).toBe(30 * 768);
-    for (const tensorParallelSize of [1, 2]) {
-      const server = await serveModel(report.out, { tensorParallelSize });
-      await expectScores(server, reference, 512);
-      const reply = await server.post("/v1/chat/completions", { messages, temperature: 0, max_tokens: 12 });
-      expect((await reply.json()).choices[0]).toMatchObject({
-        message: { content: expect.stringContaining("Paris") },
-        finish_reason: "stop",
-      });
-    }
+    const server = await serveModel(report.out, { tensorParallelSize: 2 });
+    await expectScores(server, reference, 512);
+    const reply = await server.post("/v1/chat/completions", { messages, temperature: 0, max_tokens: 12 });
+    expect((await reply.json()).choices[0]).toMatchObject({
+      message: { content: expect.stringContaining("Paris") },
+      finish_reason: "stop",
+    });
   });
 
   test("the default sizes", async () => {

@@ -11,7 +11,7 @@ import { ScriptedEngine } from "../../support/scripted-engine.ts";
 import { toyTextModel } from "../../support/toy-text-model.ts";
 
 vi.mock("../../../common/checkpoint/open.ts", () => ({
-  openCheckpoint: async () => ({ config: { vocabularySize: 263 } }),
+  openCheckpoint: async () => ({ config: { vocabularySize: 263, layers: [] } }),
 }));
 vi.mock("../../../coordinator/engine/start.ts", () => ({ startEngine: vi.fn() }));
 vi.mock("../../../coordinator/generation/policies.ts", async (original) => ({
