@@ -47,6 +47,7 @@ def cutoffs(anchor_logits: Tensor, tau: Tensor) -> Tensor:
 @dataclass(frozen=True, kw_only=True)
 class Sale(Dynamic):
     block: int = 64
+    dense_below: int = 3072
     key_block: int = 32
     local: int = 192
     bits: int = 8

@@ -24,6 +24,8 @@ function thresholdsFor(shape: typeof SALE_SHAPE, bound: number | undefined, sett
 export const sale = readingMethod({
   parameters: {
     ...blockwiseParameters(SALE_SHAPE.block),
+    // On a shorter prompt its estimates cost more than they save.
+    "dense-below": count(0).default(3072),
     "key-block": blockSize().default(SALE_SHAPE.keyBlock),
     local: count(1).default(SALE_SHAPE.local),
     bits: count(2, 8).default(SALE_SHAPE.bits),

@@ -170,7 +170,7 @@ test.each([
   const shards = planShards(config, 1, 1);
   const setting = { config, shards, pageEntries: 16, longestChunk: 512, artifacts, textOf: String };
   const prefill = method === "delta" ? "delta:coverage=0.8" : method;
-  expect(choosePolicies({ prefill }, setting).prefill?.plan(1024)?.settings).toMatchObject(
+  expect(choosePolicies({ prefill }, setting).prefill?.plan(4096)?.settings).toMatchObject(
     {
       trianglemix: { start: 0 },
       sale: { tau: times(2, () => times(6, () => expect.any(Number))) },

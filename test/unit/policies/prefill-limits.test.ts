@@ -46,7 +46,8 @@ test("the defaults serve any long prompt, in chunks whose lists fit the limit", 
 test("a prompt that its pattern covers is planned as a dense one, and so keeps the prefix cache", () => {
   for (const [prefill, longestDense] of [
     ["hasa:segment=100,tail=0,sink=200", 399],
-    ["sale:last=2000", 2063],
+    ["sale", 3071],
+    ["sale:last=4000", 4063],
     ["trianglemix:start=0,window=2000,shallow=bfla", 2136],
   ] as const) {
     expect([longestDense, longestDense + 1].map((length) => plan(prefill, length) !== undefined)).toEqual([
