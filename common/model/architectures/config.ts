@@ -67,7 +67,7 @@ const NAMES: Record<ArchitectureConfig["kind"], string> = {
 
 export const ARCHITECTURE_KINDS = Object.keys(NAMES) as ArchitectureConfig["kind"][];
 
-export const isArchitecture = (attention: AttentionConfig): attention is ArchitectureConfig =>
+const isArchitecture = (attention: AttentionConfig): attention is ArchitectureConfig =>
   Object.hasOwn(NAMES, attention.kind);
 
 /** The name of the model's first such layer that passes the test, if there is one. */
